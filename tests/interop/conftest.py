@@ -1,0 +1,19 @@
+from collections.abc import Iterator
+from pathlib import Path
+
+import pytest
+
+from servers import Nginx, Proxy, run_nginx, run_proxy
+
+
+@pytest.fixture
+def nginx(tmp_path: Path) -> Iterator[Nginx]:
+    with run_nginx(tmp_path / "nginx") as server:
+        yield server
+
+
+@pytest.fixture
+def proxy(tmp_path: Path, nginx: Nginx) -> Iterator[Proxy]:
+    """rangecache with an empty cache, in front of `nginx`."""
+    with run_proxy(tmp_path / "proxy", "--origin", nginx.url) as server:
+        yield server

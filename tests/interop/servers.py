@@ -1,0 +1,130 @@
+"""Real servers on loopback, each running for the length of a `with` block."""
+
+import os
+import socket
+import subprocess
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from http.client import HTTPConnection
+from pathlib import Path
+
+# Only a failing test waits this long.
+PATIENCE_SECONDS = 60
+
+# Leaves out proxy variables and settings, which would send traffic elsewhere.
+CLEAN_ENV = {"PATH": os.environ["PATH"]}
+
+NGINX_CONFIG = """
+daemon off;
+master_process off;
+pid nginx.pid;
+events {{}}
+http {{
+    client_body_temp_path temp;
+    proxy_temp_path temp;
+    fastcgi_temp_path temp;
+    scgi_temp_path temp;
+    uwsgi_temp_path temp;
+    log_format sizes $body_bytes_sent;
+    access_log sizes.log sizes;
+    types {{ video/mp4 mp4; }}
+    server {{
+        listen 127.0.0.1:{port};
+        root files;
+        expires 1h;
+        location = /.status {{ stub_status; access_log off; }}
+    }}
+}}
+"""
+
+
+def wait_until(what: str, condition: Callable[[], bool]) -> None:
+    deadline = time.monotonic() + PATIENCE_SECONDS
+    while not condition():
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"gave up waiting for {what}")
+        time.sleep(0.02)
+
+
+@contextmanager
+def running(
+    command: Sequence[str | Path], output: Path, ready: Callable[[], bool]
+) -> Iterator[None]:
+    """Runs a server from the time it is `ready`, and expects it to stop cleanly."""
+    with output.open("wb") as stdout:
+        process = subprocess.Popen(command, env=CLEAN_ENV, stdin=subprocess.DEVNULL, stdout=stdout)
+    try:
+        wait_until(f"{command[0]} to start", lambda: process.poll() is not None or ready())
+        if process.returncode is None:
+            yield
+            process.terminate()
+        if status := process.wait(PATIENCE_SECONDS):
+            raise subprocess.CalledProcessError(status, command)
+    finally:
+        process.kill()
+        process.wait()
+
+
+@dataclass(frozen=True)
+class Nginx:
+    home: Path
+    port: int
+
+    @property
+    def url(self) -> str:
+        return f"http://127.0.0.1:{self.port}"
+
+    @property
+    def files(self) -> Path:
+        """The directory that it serves."""
+        return self.home / "files"
+
+    def body_bytes_sent(self) -> int:
+        """Waits for responses under way, since each is logged only when it ends."""
+        wait_until("nginx to finish its responses", self._is_idle)
+        return sum(map(int, (self.home / "sizes.log").read_text().split()))
+
+    def _is_idle(self) -> bool:
+        connection = HTTPConnection("127.0.0.1", self.port, timeout=PATIENCE_SECONDS)
+        try:
+            connection.request("GET", "/.status")
+            # The one response being written is this one.
+            return b"Reading: 0 Writing: 1 " in connection.getresponse().read()
+        finally:
+            connection.close()
+
+
+@contextmanager
+def run_nginx(home: Path) -> Iterator[Nginx]:
+    # nginx cannot pick a port. This socket never listens, but keeps one from other takers.
+    with socket.socket() as claim:
+        claim.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        claim.bind(("127.0.0.1", 0))
+        nginx = Nginx(home, claim.getsockname()[1])
+        nginx.files.mkdir(parents=True)
+        (home / "nginx.conf").write_text(NGINX_CONFIG.format(port=nginx.port))
+        command = ["nginx", "-p", str(home), "-c", "nginx.conf", "-e", "stderr"]
+        with running(command, home / "stdout", ready=(home / "nginx.pid").exists):
+            yield nginx
+
+
+@dataclass(frozen=True)
+class Proxy:
+    url: str
+
+
+@contextmanager
+def run_proxy(home: Path, *flags: str) -> Iterator[Proxy]:
+    """Runs the binary that RANGECACHE_BIN names. The same `home` gives the same cache."""
+    home.mkdir(exist_ok=True)
+    banner = home / "stdout"
+    command: list[str | Path] = [
+        *(os.environ["RANGECACHE_BIN"], "serve"),
+        *("--listen", "127.0.0.1:0", "--admin-listen", "off", "--min-free", "0"),
+        *("--cache-dir", home / "cache", "--key-file", home / "key"),
+        *flags,
+    ]
+    with running(command, banner, ready=lambda: "Try: " in banner.read_text()):
+        yield Proxy(banner.read_text().split("listening on ")[1].split()[0])
