@@ -1,0 +1,75 @@
+//! The body of a response to a client.
+
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+use futures_util::stream::{BoxStream, Stream, StreamExt};
+use http_body::{Frame, SizeHint};
+
+use crate::origin::Failure;
+
+/// A response body. An error means that the transfer must be aborted, not ended.
+#[derive(Default)]
+pub struct Body {
+    first: Bytes,
+    rest: Option<BoxStream<'static, Result<Frame<Bytes>, Failure>>>,
+    failure: Option<Failure>,
+    /// For the log. It rides here because response extensions cost an allocation.
+    pub(crate) outcome: super::Outcome,
+}
+
+impl Body {
+    pub(crate) fn whole(bytes: impl Into<Bytes>) -> Self {
+        Self { first: bytes.into(), ..Self::default() }
+    }
+
+    pub(crate) fn stream(
+        frames: impl Stream<Item = Result<Frame<Bytes>, Failure>> + Send + 'static,
+    ) -> Self {
+        Self { rest: Some(frames.boxed()), ..Self::default() }
+    }
+}
+
+impl http_body::Body for Body {
+    type Data = Bytes;
+    type Error = std::io::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<std::io::Result<Frame<Bytes>>>> {
+        if !self.first.is_empty() {
+            return Poll::Ready(Some(Ok(Frame::data(std::mem::take(&mut self.first)))));
+        }
+        if let Some(failure) = self.failure.take() {
+            return Poll::Ready(Some(Err(std::io::Error::other(failure))));
+        }
+        let Some(rest) = &mut self.rest else { return Poll::Ready(None) };
+        match ready!(rest.poll_next_unpin(context)) {
+            Some(Ok(frame)) => Poll::Ready(Some(Ok(frame))),
+            Some(Err(failure)) => {
+                tracing::warn!(%failure, "aborting a response");
+                (self.rest, self.failure) = (None, Some(failure));
+                // hyper drops what it has buffered when it meets an error, so it gets a turn to send that.
+                context.waker().wake_by_ref();
+                Poll::Pending
+            }
+            None => {
+                self.rest = None;
+                Poll::Ready(None)
+            }
+        }
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.first.is_empty() && self.rest.is_none() && self.failure.is_none()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        match (&self.rest, &self.failure) {
+            (None, None) => SizeHint::with_exact(self.first.len() as u64),
+            _ => SizeHint::default(),
+        }
+    }
+}

@@ -1,0 +1,296 @@
+//! A first contact or a revalidation: one request to the origin, and what the store makes of the reply.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use http::{HeaderMap, Method, StatusCode, header};
+
+use super::fill::RangeSupport;
+use super::leg::{Leg, is_same_version};
+use super::{Ask, Engine, flight};
+use crate::origin::{Call, Failure, Reply};
+use crate::policy::fields;
+use crate::policy::head::{Arrival, Head};
+use crate::policy::range::{ContentRange, Extent, Ranges, Spec, may_refuse_ranges};
+use crate::policy::storable::{self, is_gone, is_passing_error};
+use crate::policy::validator::{Validator, describes_stored, revalidation_headers};
+use crate::policy::vary::Selector;
+use crate::store::{Description, Entry, Held, UNKNOWN, Version};
+
+/// Milliseconds for which an uncacheable answer is expected again.
+const UNCACHEABLE_MEMORY: u64 = 10_000;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Manner {
+    /// The client's own range and conditions, as the answer will probably just be passed on.
+    AsSent,
+    /// The client's first range, widened to block edges.
+    Widened,
+    Whole,
+}
+
+pub struct Errand {
+    pub ask: Arc<Ask>,
+    pub entry: Arc<Entry>,
+    pub generation: u64,
+    /// The version to revalidate.
+    pub stored: Option<Held>,
+    pub manner: Manner,
+}
+
+/// What the origin was asked for.
+#[derive(Clone, Copy)]
+pub enum Asked {
+    AsSent,
+    Tailored(Option<Spec>),
+}
+
+pub enum Contact {
+    Stored {
+        version: Held,
+        status: StatusCode,
+        /// Headers, such as Set-Cookie, that only the client who caused this reply may see.
+        own_headers: HeaderMap,
+    },
+    Unstored {
+        reply: Box<Reply>,
+        asked: Asked,
+    },
+}
+
+impl Errand {
+    fn first_range(&self, block: u64) -> Option<Spec> {
+        let Ranges(specs) = &self.ask.request.ranges;
+        match self.manner {
+            Manner::AsSent => specs.first().copied().filter(|_| specs.len() == 1),
+            Manner::Widened => specs.first().map(|spec| spec.widen(block)),
+            Manner::Whole => None,
+        }
+    }
+
+    fn call(&self, engine: &Engine, range: Option<Spec>, stored: Option<&Held>) -> Call {
+        if self.manner == Manner::AsSent {
+            return self.ask.as_sent(engine);
+        }
+        let mut call = self.ask.for_range(engine, range);
+        match stored {
+            Some(stored) => call.headers.extend(revalidation_headers(
+                &stored.head.load().headers,
+                self.ask.rules().validator,
+            )),
+            // With nothing stored, a client that has the object should not make the cache download it.
+            None => {
+                for name in [header::IF_NONE_MATCH, header::IF_MODIFIED_SINCE, header::IF_RANGE] {
+                    let lines = self
+                        .ask
+                        .request
+                        .headers
+                        .get_all(&name)
+                        .iter()
+                        .filter(|_| name != header::IF_RANGE || range.is_some());
+                    lines.for_each(|line| _ = call.headers.append(&name, line.clone()));
+                }
+            }
+        }
+        call
+    }
+
+    fn arrival(&self, reply: &Reply) -> Arrival {
+        let (asked_at, received_at) = (reply.asked_at, reply.received_at);
+        Arrival {
+            asked_at,
+            received_at,
+            hop_lifetime: reply.journey.lifetime,
+            with_cookie: self.ask.request.has_cookie,
+        }
+    }
+
+    fn may_store(&self, head: &Head, reply: &Reply) -> bool {
+        let request = &self.ask.request;
+        // A redirect given to a known user may be all that guards a target which calls itself public.
+        let by_own_redirect =
+            reply.journey.private || (reply.journey.shortcut.is_some() && request.authorised);
+        storable::check(request, head, self.ask.rules()).is_ok()
+            && (request.credential.is_some() || !by_own_redirect)
+    }
+}
+
+impl Engine {
+    pub(super) async fn contact(self: &Arc<Self>, errand: &Errand) -> Result<Contact, Failure> {
+        let (ask, tailored) = (&errand.ask, errand.manner != Manner::AsSent);
+        let mut range = errand.first_range(self.store.layout.payload());
+        let mut stored = errand.stored.clone();
+        let mut support = RangeSupport::Works;
+        loop {
+            let reply = ask.origin.fetch(&errand.call(self, range, stored.as_ref())).await?;
+            let extent = match reply.status {
+                StatusCode::OK | StatusCode::PARTIAL_CONTENT => {
+                    Extent::of(reply.status, &reply.headers, range)
+                }
+                StatusCode::NO_CONTENT => Extent::Whole { length: Some(0) },
+                _ => Extent::Whole { length: fields::content_length(&reply.headers) },
+            };
+            if let Some(spec) = range.filter(|_| tailored)
+                && (extent == Extent::Unusable || refuses(&reply, spec))
+            {
+                (range, support) = (None, RangeSupport::Refused);
+                continue;
+            }
+            if let Some(old) = stored.take() {
+                if is_same(ask, &old, &reply, &extent) {
+                    return self.renew(errand, old, reply, extent);
+                }
+                if reply.status == StatusCode::NOT_MODIFIED {
+                    // It confirms some other version, of which the cache has nothing.
+                    self.store.remove(&old);
+                    continue;
+                }
+                if reply.status.is_success()
+                    || reply.status.is_redirection()
+                    || is_gone(reply.status)
+                {
+                    self.store.remove(&old);
+                }
+            }
+            if range.is_some()
+                && matches!(extent, Extent::Whole { .. })
+                && !ask.request.headers.contains_key(header::IF_RANGE)
+            {
+                support = RangeSupport::Ignored;
+            }
+            return self.admit(
+                errand,
+                reply,
+                extent,
+                if tailored { Asked::Tailored(range) } else { Asked::AsSent },
+                support,
+            );
+        }
+    }
+
+    /// One confirmation renews the whole object.
+    fn renew(
+        self: &Arc<Self>,
+        errand: &Errand,
+        version: Held,
+        reply: Reply,
+        extent: Extent,
+    ) -> Result<Contact, Failure> {
+        let head =
+            version.head.load().updated(&reply.headers, errand.arrival(&reply), errand.ask.rules());
+        let own_headers = own_headers(&reply.headers, &head);
+        if !errand.may_store(&head, &reply) || !version.selector.covers(&head.headers) {
+            self.store.remove(&version);
+        }
+        self.store.update_head(&version, head);
+        let status = reply.status;
+        if status != StatusCode::NOT_MODIFIED
+            && !errand.ask.is_head()
+            && !version.has(&extent.span())
+        {
+            flight::adopt(
+                self,
+                &errand.ask,
+                &version,
+                Leg::new(reply, &extent),
+                RangeSupport::Works,
+            );
+        }
+        Ok(Contact::Stored { version, status, own_headers })
+    }
+
+    fn admit(
+        self: &Arc<Self>,
+        errand: &Errand,
+        reply: Reply,
+        extent: Extent,
+        asked: Asked,
+        support: RangeSupport,
+    ) -> Result<Contact, Failure> {
+        let (ask, entry, status) = (&errand.ask, &errand.entry, reply.status);
+        let head = Head::new(status, &reply.headers, errand.arrival(&reply), ask.rules());
+        let validator = Validator::of(&reply.headers, ask.rules().validator)
+            .filter(|_| head.status == StatusCode::OK);
+        let length = extent.length().unwrap_or(UNKNOWN);
+        let placeable = match extent {
+            // A HEAD brings no bytes, so it is of use only if they can be joined to it later.
+            _ if ask.method == Method::HEAD => validator.is_some() && length != UNKNOWN,
+            Extent::Whole { .. } => true,
+            Extent::Part { .. } => length != UNKNOWN,
+            Extent::Unusable => false,
+        };
+        // A passing error does not take the place of an object, whatever lifetime it claims.
+        let displaces = errand.stored.is_some() && is_passing_error(status);
+        let fits = length == UNKNOWN || length <= self.store.layout.max_length();
+        let selector =
+            Selector::new(&ask.request, &head.headers).filter(|_| errand.may_store(&head, &reply));
+        let Some(selector) = selector.clone().filter(|_| placeable && fits && !displaces) else {
+            if selector.is_none() && status.is_success() && !ask.request.is_personal() {
+                entry.uncacheable_until.store(reply.received_at + UNCACHEABLE_MEMORY, Relaxed);
+                self.store.keep_hot(entry);
+            }
+            return Ok(Contact::Unstored { reply: Box::new(reply), asked });
+        };
+        entry.uncacheable_until.store(0, Relaxed);
+        let own_headers = own_headers(&reply.headers, &head);
+        let replaces = |old: &Version| old.selector.matches(&ask.request, &old.head.load().headers);
+        // A request that did not wait its turn may bring the very version that is stored.
+        let twin = entry.find(|old| {
+            old.selector == selector
+                && validator.is_some()
+                && length != UNKNOWN
+                && is_same_version(old, &reply.headers, Some(length))
+        });
+        if let Some(twin) = twin {
+            return self.renew(errand, twin, reply, extent);
+        }
+        let description = Description { selector, validator, head, length };
+        let version = self
+            .store
+            .admit(entry, errand.generation, description, replaces)
+            .map_err(Failure::local)?;
+        if !ask.is_head() && length > 0 {
+            flight::adopt(self, ask, &version, Leg::new(reply, &extent), support);
+        }
+        Ok(Contact::Stored { version, status, own_headers })
+    }
+}
+
+/// Whether an error is about ranges as such, and not about this range lying past the end.
+fn refuses(reply: &Reply, asked: Spec) -> bool {
+    let length = ContentRange::of(&reply.headers).and_then(|range| range.length);
+    may_refuse_ranges(reply.status) && length.is_none_or(|length| asked.resolve(length).is_some())
+}
+
+/// Whether a reply confirms the stored version.
+fn is_same(ask: &Ask, stored: &Held, reply: &Reply, extent: &Extent) -> bool {
+    let (head, choice) = (stored.head.load(), ask.rules().validator);
+    match reply.status {
+        StatusCode::NOT_MODIFIED => describes_stored(&head.headers, &reply.headers, choice),
+        // §4.3.5, but only where there is a validator to go by.
+        StatusCode::OK if ask.is_head() => {
+            [header::ETAG, header::LAST_MODIFIED]
+                .iter()
+                .any(|name| head.headers.contains_key(name) && reply.headers.contains_key(name))
+                && head.status == StatusCode::OK
+                && describes_stored(&head.headers, &reply.headers, choice)
+                && extent.length().is_none_or(|length| length == stored.length())
+        }
+        StatusCode::OK | StatusCode::PARTIAL_CONTENT => {
+            extent.length().is_some() && is_same_version(stored, &reply.headers, extent.length())
+        }
+        _ => false,
+    }
+}
+
+fn own_headers(received: &HeaderMap, head: &Head) -> HeaderMap {
+    let withheld = |name: &header::HeaderName| {
+        !head.headers.contains_key(name)
+            && (name.as_str().starts_with("set-cookie") || head.directives.withheld.contains(name))
+    };
+    received
+        .iter()
+        .filter(|(name, _)| withheld(name))
+        .map(|(name, value)| (name.clone(), value.clone()))
+        .collect()
+}

@@ -1,0 +1,186 @@
+//! A response body made of a version's spans, plain or as multipart/byteranges.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::stream;
+use http::{HeaderMap, HeaderValue, header};
+use http_body::Frame;
+
+use super::reader::Reader;
+use super::respond::{Reach, Serving};
+use super::{Ask, Body, Engine};
+use crate::origin::Failure;
+use crate::policy::fields;
+use crate::policy::range::{ContentRange, Span, Spans, Spec};
+use crate::store::Held;
+
+/// Parts that are fetched at the same time, so that many small ones do not each cost a round trip.
+const PARTS_AHEAD: usize = 4;
+
+pub struct Multipart {
+    boundary: String,
+    content_type: String,
+    length: u64,
+}
+
+impl Multipart {
+    /// Turns the headers of the representation into those of the multipart response.
+    pub fn new(headers: &mut HeaderMap, spans: &[Span], length: u64) -> Result<Self, Failure> {
+        let boundary = hex::encode(crate::store::random::<12>().map_err(Failure::local)?);
+        let content_type = fields::text(headers, header::CONTENT_TYPE)
+            .map(|kind| format!("Content-Type: {kind}\r\n"));
+        let multipart = Self { content_type: content_type.unwrap_or_default(), boundary, length };
+        let parts: u64 = spans
+            .iter()
+            .map(|span| multipart.before(span).len() as u64 + span.end - span.start)
+            .sum();
+        let kind =
+            HeaderValue::try_from(format!("multipart/byteranges; boundary={}", multipart.boundary));
+        headers.insert(header::CONTENT_TYPE, kind.map_err(Failure::local)?);
+        headers.insert(header::CONTENT_LENGTH, (parts + multipart.ending().len() as u64).into());
+        Ok(multipart)
+    }
+
+    fn before(&self, span: &Span) -> Bytes {
+        let range = ContentRange { span: Some(span.clone()), length: Some(self.length) };
+        format!("\r\n--{}\r\n{}Content-Range: {range}\r\n\r\n", self.boundary, self.content_type)
+            .into()
+    }
+
+    fn ending(&self) -> Bytes {
+        format!("\r\n--{}--\r\n", self.boundary).into()
+    }
+}
+
+pub struct Content {
+    engine: Arc<Engine>,
+    ask: Arc<Ask>,
+    version: Held,
+    reach: Reach,
+    /// Bytes that go out before anything more is read.
+    ready: VecDeque<Bytes>,
+    /// The current part and the next few, each with the label that has yet to precede it.
+    readers: VecDeque<(Option<Bytes>, Reader)>,
+    later: VecDeque<Span>,
+    multipart: Option<Multipart>,
+}
+
+impl Content {
+    pub fn new(
+        engine: &Arc<Engine>,
+        ask: &Arc<Ask>,
+        serving: &Serving,
+        spans: Spans,
+        multipart: Option<Multipart>,
+    ) -> Self {
+        Self {
+            engine: engine.clone(),
+            ask: ask.clone(),
+            version: serving.version.clone(),
+            reach: serving.reach.clone(),
+            ready: VecDeque::new(),
+            readers: VecDeque::new(),
+            later: spans.into_iter().collect(),
+            multipart,
+        }
+    }
+
+    fn open_readers(&mut self) {
+        while self.readers.len() < PARTS_AHEAD
+            && let Some(span) = self.later.pop_front()
+        {
+            let label = self.multipart.as_ref().map(|multipart| multipart.before(&span));
+            let mut reader =
+                Reader::new(&self.engine, &self.ask, &self.version, span, self.reach.clone());
+            reader.look_ahead();
+            self.readers.push_back((label, reader));
+        }
+    }
+
+    pub fn has_fetched(&self) -> bool {
+        self.readers.iter().any(|(_, reader)| reader.has_fetched())
+    }
+
+    /// Finds out what can go wrong before the head is sent, while an error or a new start is still
+    /// possible. True if the missing blocks are all on their way for someone else.
+    pub async fn prepare(&mut self, serving: &Serving) -> Result<bool, Failure> {
+        let version = &self.version;
+        let lacking = self
+            .later
+            .iter()
+            .find_map(|span| version.first_missing(span).map(|missing| missing > span.start));
+        // A player asks for all that follows, and would rather have a start of it than an error.
+        let takes_a_start =
+            lacking == Some(true) && matches!(self.ask.request.ranges.0[..], [Spec::From(_)]);
+        match &self.reach {
+            _ if lacking.is_none() => {}
+            Err(failure) if !takes_a_start || matches!(failure, Failure::NotCached) => {
+                return Err(failure.clone());
+            }
+            Ok(())
+                if !version.is_resumable()
+                    && !super::plan::will_land(
+                        version,
+                        self.later.make_contiguous(),
+                        serving.fetched_for_this,
+                    ) =>
+            {
+                return Err(Failure::Changed);
+            }
+            _ => {}
+        }
+        self.open_readers();
+        for (_, reader) in &mut self.readers {
+            match reader.confirm().await {
+                Err(failure) if takes_a_start && failure.is_outage() => {}
+                confirmed => confirmed?,
+            }
+        }
+        if let Some((label, reader)) =
+            self.readers.front_mut().filter(|(_, reader)| reader.starts_on_disk())
+        {
+            self.ready.extend(label.take());
+            self.ready.extend(reader.next().await?);
+        }
+        Ok(lacking.is_some()
+            && !serving.fetched_for_this
+            && !self.has_fetched()
+            && self.later.is_empty()
+            && self.reach.is_ok())
+    }
+
+    async fn next(&mut self) -> Result<Option<Bytes>, Failure> {
+        loop {
+            if let Some(piece) = self.ready.pop_front() {
+                return Ok(Some(piece));
+            }
+            let Some((label, reader)) = self.readers.front_mut() else {
+                return Ok(self.multipart.take().map(|multipart| multipart.ending()));
+            };
+            if let Some(piece) = match label.take() {
+                Some(label) => Some(label),
+                None => reader.next().await?,
+            } {
+                return Ok(Some(piece));
+            }
+            // The next reader takes its seat before this one leaves, so that no flight stops between them.
+            let finished = self.readers.pop_front();
+            self.open_readers();
+            drop(finished);
+        }
+    }
+
+    pub fn into_body(mut self) -> Body {
+        if self.multipart.is_none()
+            && self.ready.len() == 1
+            && self.readers.iter().all(|(_, reader)| reader.is_done())
+        {
+            return Body::whole(self.ready.pop_front().unwrap_or_default());
+        }
+        Body::stream(stream::try_unfold(self, |mut content| async move {
+            Ok(content.next().await?.map(|piece| (Frame::data(piece), content)))
+        }))
+    }
+}

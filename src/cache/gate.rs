@@ -1,0 +1,71 @@
+//! Lets one request go to the origin for all who ask the same question at the same time.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use http::StatusCode;
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+use crate::origin::Failure;
+use crate::policy::vary::Selector;
+use crate::store::{EntryId, Held};
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Question {
+    pub entry: EntryId,
+    /// A request that comes after an invalidation must not wait for an answer from before it.
+    pub generation: u64,
+    pub selector: Selector,
+}
+
+/// What those who waited are told. If the leader has nothing to share, they hear nothing and go on alone.
+pub type Answer = Result<(Held, StatusCode), Failure>;
+
+type Open = Arc<Mutex<HashMap<Question, watch::Receiver<Option<Answer>>>>>;
+
+#[derive(Default)]
+pub struct Gates(Open);
+
+pub enum Turn {
+    Lead(Leader),
+    Wait(Waiter),
+}
+
+impl Gates {
+    pub fn join(&self, question: Question) -> Turn {
+        let mut open = self.0.lock();
+        if let Some(answer) = open.get(&question) {
+            return Turn::Wait(Waiter(answer.clone()));
+        }
+        let (answer, receiver) = watch::channel(None);
+        open.insert(question.clone(), receiver);
+        Turn::Lead(Leader { open: self.0.clone(), question, answer })
+    }
+}
+
+pub struct Leader {
+    open: Open,
+    question: Question,
+    answer: watch::Sender<Option<Answer>>,
+}
+
+impl Leader {
+    pub fn share(self, answer: Answer) {
+        self.answer.send_replace(Some(answer));
+    }
+}
+
+impl Drop for Leader {
+    fn drop(&mut self) {
+        self.open.lock().remove(&self.question);
+    }
+}
+
+pub struct Waiter(watch::Receiver<Option<Answer>>);
+
+impl Waiter {
+    pub async fn answer(mut self) -> Option<Answer> {
+        self.0.wait_for(Option::is_some).await.ok()?.clone()
+    }
+}

@@ -1,0 +1,134 @@
+//! One origin response within a flight: asking for it, and checking that it is the same version.
+
+use std::time::Duration;
+
+use http::{HeaderMap, Method, StatusCode, header};
+
+use super::fill::RangeSupport;
+use super::{Ask, Engine};
+use crate::origin::{Download, Failure, Reply, Shortcut};
+use crate::policy::range::{ContentRange, Extent, Span, Spec, may_refuse_ranges};
+use crate::policy::storable::is_gone;
+use crate::policy::{date, fields};
+use crate::store::{Held, UNKNOWN, Version};
+
+pub struct Leg {
+    pub body: Download,
+    /// The bytes of the version that the body has yet to give.
+    pub span: Span,
+    pub is_whole: bool,
+    pub latency: Duration,
+    pub shortcut: Option<Shortcut>,
+}
+
+impl Leg {
+    pub fn new(reply: Reply, extent: &Extent) -> Self {
+        Self {
+            span: extent.span(),
+            is_whole: matches!(extent, Extent::Whole { .. }),
+            latency: Duration::from_millis(reply.received_at.saturating_sub(reply.asked_at)),
+            shortcut: reply.journey.shortcut,
+            body: reply.body,
+        }
+    }
+}
+
+/// Whether a response carries the very bytes of a version. `length` is that of the whole, if stated.
+pub fn is_same_version(version: &Version, headers: &HeaderMap, length: Option<u64>) -> bool {
+    version.validator.as_ref().is_some_and(|validator| validator.matches(headers))
+        && fields::content_coding(headers) == fields::content_coding(&version.head.load().headers)
+        && (version.length() == UNKNOWN || length.is_none_or(|length| length == version.length()))
+}
+
+pub struct Request<'a> {
+    pub ask: &'a Ask,
+    pub version: &'a Held,
+    pub span: Span,
+    pub support: RangeSupport,
+    pub shortcut: Option<Shortcut>,
+}
+
+impl Engine {
+    /// Returns a leg that holds the span's first byte, and what the origin turned out to make of ranges.
+    pub(super) async fn request_leg(
+        &self,
+        request: Request<'_>,
+    ) -> Result<(Leg, RangeSupport), Failure> {
+        let Request { ask, version, span, mut support, shortcut } = request;
+        let validator = version.validator.as_ref().ok_or(Failure::Changed)?;
+        loop {
+            let range = (support != RangeSupport::Refused).then(|| match span.end {
+                UNKNOWN => Spec::From(span.start),
+                end => Spec::Bounded { first: span.start, last: end - 1 },
+            });
+            let mut call = ask.for_range(self, range);
+            (call.method, call.shortcut) = (Method::GET, shortcut.clone());
+            // The client's demand for freshness was met when the version was chosen.
+            call.headers.remove(header::CACHE_CONTROL);
+            call.headers.remove(header::PRAGMA);
+            call.headers
+                .insert(header::ACCEPT_ENCODING, http::HeaderValue::from_static("identity"));
+            if range.is_some() {
+                call.headers.insert(
+                    header::IF_RANGE,
+                    validator.if_range().parse().map_err(Failure::local)?,
+                );
+            }
+            let reply = ask.origin.fetch(&call).await?;
+            let extent = match reply.status {
+                StatusCode::OK if is_whole_by_length(&reply, version) => {
+                    Extent::Whole { length: Some(version.length()) }
+                }
+                StatusCode::OK | StatusCode::PARTIAL_CONTENT => {
+                    Extent::of(reply.status, &reply.headers, range)
+                }
+                status if range.is_some() && may_refuse_ranges(status) => Extent::Unusable,
+                status
+                    if is_gone(status)
+                        || status.is_redirection()
+                        || status == StatusCode::PRECONDITION_FAILED =>
+                {
+                    return Err(Failure::Changed);
+                }
+                status => return Err(Failure::Status { status, retry_after: retry_after(&reply) }),
+            };
+            if extent == Extent::Unusable {
+                let shrank = ContentRange::of(&reply.headers)
+                    .and_then(|range| range.length)
+                    .is_some_and(|length| length <= span.start);
+                match range {
+                    _ if shrank && version.length() != UNKNOWN => return Err(Failure::Changed),
+                    None => {
+                        return Err(Failure::BadAnswer(
+                            "its Content-Range does not match its body".into(),
+                        ));
+                    }
+                    Some(_) => support = RangeSupport::Refused,
+                }
+                continue;
+            }
+            if !is_same_version(version, &reply.headers, extent.length()) {
+                return Err(Failure::Changed);
+            }
+            let leg = Leg::new(reply, &extent);
+            if let Some(length) = extent.length() {
+                self.store.set_length(version, length);
+            }
+            if range.is_some() && span != (0..version.length()) {
+                support = if leg.is_whole { RangeSupport::Ignored } else { RangeSupport::Works };
+            }
+            return Ok((leg, support));
+        }
+    }
+}
+
+fn is_whole_by_length(reply: &Reply, version: &Version) -> bool {
+    fields::content_length(&reply.headers) == Some(version.length())
+}
+
+fn retry_after(reply: &Reply) -> Option<Duration> {
+    let text = fields::text(&reply.headers, header::RETRY_AFTER)?;
+    let seconds = fields::number(text)
+        .or_else(|| Some(date::parse(text)?.saturating_sub(reply.received_at / 1000)))?;
+    Some(Duration::from_secs(seconds))
+}

@@ -1,0 +1,338 @@
+//! A GET or HEAD from start to finish: use what is stored, ask the origin, or give up on the cache.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use http::{HeaderMap, Method};
+
+use super::contact::{Contact, Errand, Manner};
+use super::gate::{Leader, Question, Turn};
+use super::respond::{Reach, Serving};
+use super::status::{CacheStatus, Outcome};
+use super::{Ask, Engine, Problem, Response};
+use crate::clock;
+use crate::origin::{Failure, Upload};
+use crate::policy::freshness::{Freshness, Outage, Reuse};
+use crate::policy::head::Head;
+use crate::policy::storable;
+use crate::policy::vary::Selector;
+use crate::store::{Entry, Held, VersionId};
+
+/// An object that changes this often during one request is simply passed through.
+const ATTEMPTS: usize = 4;
+
+impl Engine {
+    pub async fn answer(self: &Arc<Self>, ask: Ask, upload: Option<Upload>) -> Response {
+        let ask = Arc::new(ask);
+        if !matches!(ask.method, Method::GET | Method::HEAD) || ask.request.is_signed() {
+            return Box::pin(self.relay_any(ask, upload)).await;
+        }
+        let mut lookup = Lookup {
+            engine: self,
+            ask: &ask,
+            outcome: Outcome::Bypass,
+            unusable: None,
+            shares: true,
+            whole: false,
+        };
+        lookup.run().await.unwrap_or_else(|failure| {
+            let asked_origin =
+                !matches!(failure, Failure::Offline | Failure::NotCached | Failure::Forbidden(_));
+            Problem::from(failure).after(if asked_origin {
+                lookup.outcome
+            } else {
+                Outcome::Refused
+            })
+        })
+    }
+}
+
+/// What one attempt has in hand to answer with.
+enum Found {
+    Version(Serving),
+    Response(Response),
+    /// Another request's answer did not suit this one.
+    Nothing,
+}
+
+struct Lookup<'a> {
+    engine: &'a Arc<Engine>,
+    ask: &'a Arc<Ask>,
+    outcome: Outcome,
+    /// A version that lacks bytes which it can no longer get.
+    unusable: Option<VersionId>,
+    /// Whether to wait for another request's contact with the origin.
+    shares: bool,
+    /// Whether to ask for the whole object, since a range did not bring enough.
+    whole: bool,
+}
+
+impl Lookup<'_> {
+    async fn run(&mut self) -> Result<Response, Failure> {
+        let (engine, ask) = (self.engine, self.ask);
+        let bypasses = ask.request.directives.no_store && self.reach().is_ok();
+        // A cache that cannot read its index still serves, from the origin.
+        let entry =
+            if bypasses { None } else { engine.entry(&ask.origin, ask.target.as_str()).await.ok() };
+        for attempt in 0..ATTEMPTS {
+            let Some(entry) = &entry else { break };
+            let serving = match self.find(entry).await? {
+                Found::Version(serving) => serving,
+                Found::Response(response) => return Ok(response),
+                Found::Nothing => continue,
+            };
+            let (version, own) = (serving.version.clone(), serving.fetched_for_this);
+            self.outcome = if serving.status.outcome == Outcome::Hit {
+                Outcome::Partial
+            } else {
+                serving.status.outcome
+            };
+            match engine.respond(ask, serving).await {
+                // Nothing was sent yet, so the client need not know.
+                Err(Failure::Changed)
+                    if version.is_resumable() || ask.request.ranges.0.len() < 2 =>
+                {
+                    self.unusable = Some(version.id);
+                    self.shares &= attempt == 0;
+                    self.whole |= own && (attempt > 0 || !version.is_resumable());
+                }
+                // The origin can cut several ranges from one version itself, and explain its own refusal.
+                Err(Failure::Changed) => break,
+                Err(Failure::Status { status, .. }) if !storable::is_passing_error(status) => break,
+                done => return done,
+            }
+        }
+        self.reach()?;
+        Box::pin(engine.relay(ask, self.outcome)).await
+    }
+
+    fn reach(&self) -> Reach {
+        match self.ask.request.directives.only_if_cached {
+            _ if self.engine.config.offline => Err(Failure::Offline),
+            true => Err(Failure::NotCached),
+            false => Ok(()),
+        }
+    }
+
+    fn suits(&self, version: &crate::store::Version) -> bool {
+        let (head, request) = (version.head.load(), &self.ask.request);
+        Some(version.id) != self.unusable
+            && version.selector.matches(request, &head.headers)
+            && storable::may_serve(request, &head)
+    }
+
+    fn freshness<'a>(&'a self, version: &Held, head: &'a Head, now: u64) -> Freshness<'a> {
+        Freshness::new(head, &self.ask.request, self.ask.rules(), version.entry.id.0[2], now)
+    }
+
+    fn serving(&self, version: Held, status: CacheStatus) -> Serving {
+        Serving {
+            version,
+            status,
+            reach: self.reach(),
+            own_headers: HeaderMap::new(),
+            fetched_for_this: false,
+            now: clock::now(),
+        }
+    }
+
+    async fn find(&mut self, entry: &Arc<Entry>) -> Result<Found, Failure> {
+        let Some(version) = entry.find(|version| self.suits(version)) else {
+            if self.unusable.is_none() {
+                self.outcome = match entry.is_empty() {
+                    _ if self.ask.request.is_personal() => Outcome::Bypass,
+                    true => Outcome::UriMiss,
+                    false => Outcome::VaryMiss,
+                };
+            }
+            return Box::pin(self.consult_origin(entry, None)).await;
+        };
+        let mut serving = self.serving(version, Outcome::Hit.into());
+        let head = serving.version.head.load();
+        let freshness = self.freshness(&serving.version, &head, serving.now);
+        serving.status.stale_by = freshness.stale_by();
+        match freshness.reuse() {
+            Reuse::Now => {}
+            _ if self.engine.config.offline => {}
+            Reuse::WhileRevalidating => self.revalidate_in_background(entry, &serving.version),
+            reuse => {
+                drop(head);
+                self.outcome =
+                    if reuse == Reuse::Refused { Outcome::Request } else { Outcome::Stale };
+                return Box::pin(self.consult_origin(entry, Some(serving.version))).await;
+            }
+        }
+        Ok(Found::Version(serving))
+    }
+
+    fn errand(&self, entry: &Arc<Entry>, stored: Option<Held>) -> Errand {
+        let expects_pass =
+            self.ask.request.is_personal() || entry.uncacheable_until.load(Relaxed) > clock::now();
+        let manner = match stored {
+            _ if self.whole => Manner::Whole,
+            None if expects_pass => Manner::AsSent,
+            _ => Manner::Widened,
+        };
+        Errand {
+            ask: self.ask.clone(),
+            entry: entry.clone(),
+            generation: entry.generation(),
+            stored,
+            manner,
+        }
+    }
+
+    fn turn(&self, errand: &Errand) -> Turn {
+        let request = &self.ask.request;
+        // Any variant tells which headers the origin chooses by.
+        let known = errand
+            .entry
+            .find(|_| true)
+            .and_then(|any| Selector::new(request, &any.head.load().headers));
+        let selector = known
+            .unwrap_or(Selector { fields: Vec::new(), credential: request.credential.clone() });
+        self.engine.gates.join(Question {
+            entry: errand.entry.id,
+            generation: errand.generation,
+            selector,
+        })
+    }
+
+    fn revalidate_in_background(&self, entry: &Arc<Entry>, version: &Held) {
+        let errand = self.errand(entry, Some(version.clone()));
+        if let (Ok(()), Turn::Lead(leader)) = (self.reach(), self.turn(&errand)) {
+            drop(self.send(errand, Some(leader)));
+        }
+    }
+
+    /// In a task of its own, so that the answer is stored and shared even if this client leaves.
+    fn send(
+        &self,
+        errand: Errand,
+        leader: Option<Leader>,
+    ) -> tokio::task::JoinHandle<Option<Result<Contact, Failure>>> {
+        let engine = self.engine.clone();
+        self.engine.spawn(async move {
+            let contact = engine.contact(&errand).await;
+            match (leader, &contact) {
+                (Some(leader), Ok(Contact::Stored { version, status, .. })) => {
+                    leader.share(Ok((version.clone(), *status)))
+                }
+                (Some(leader), Err(failure)) => leader.share(Err(failure.clone())),
+                _ => {}
+            }
+            contact
+        })
+    }
+
+    async fn consult_origin(
+        &mut self,
+        entry: &Arc<Entry>,
+        stored: Option<Held>,
+    ) -> Result<Found, Failure> {
+        self.reach()?;
+        let (errand, began) = (self.errand(entry, stored.clone()), clock::now());
+        // An answer that is already on its way is too old for a client that demands a new one.
+        let shares = self.shares
+            && errand.manner == Manner::Widened
+            && !self.ask.request.directives.no_cache;
+        let leader = match shares.then(|| self.turn(&errand)) {
+            Some(Turn::Wait(waiter)) => {
+                return match waiter.answer().await {
+                    Some(Ok((version, status))) => Ok(self.collapse(version, status)),
+                    Some(Err(failure)) => self.stand_in(stored, failure),
+                    None => {
+                        self.shares = false;
+                        Ok(Found::Nothing)
+                    }
+                };
+            }
+            // The last leader may have finished between this request's look-up and its turn.
+            Some(Turn::Lead(_)) if self.has_news(entry, stored.as_ref(), began) => {
+                return Ok(Found::Nothing);
+            }
+            Some(Turn::Lead(leader)) => Some(leader),
+            None => None,
+        };
+        let contact = self
+            .send(errand, leader)
+            .await
+            .ok()
+            .flatten()
+            .ok_or_else(|| Failure::local("the cache is closing"))?;
+        match contact {
+            Ok(Contact::Stored { version, status, own_headers }) => {
+                let stored = !version.is_removed() && stored.is_none_or(|old| old.id != version.id);
+                let status =
+                    CacheStatus { origin_status: Some(status), stored, ..self.outcome.into() };
+                Ok(Found::Version(Serving {
+                    own_headers,
+                    fetched_for_this: stored || version.is_removed(),
+                    ..self.serving(version, status)
+                }))
+            }
+            Ok(Contact::Unstored { reply, asked }) => {
+                let stands_in = |version: &Held| {
+                    storable::is_passing_error(reply.status)
+                        && self.survives(version, Outage::ServerError)
+                };
+                if let Some(version) = stored.filter(stands_in) {
+                    let cause = Failure::Status { status: reply.status, retry_after: None };
+                    return Ok(self.serve_stale(version, cause, Some(reply.status)));
+                }
+                self.engine.pass_on(self.ask, reply, asked, self.outcome).await.map(Found::Response)
+            }
+            Err(failure) => self.stand_in(stored, failure),
+        }
+    }
+
+    fn has_news(&self, entry: &Arc<Entry>, stored: Option<&Held>, began: u64) -> bool {
+        entry.find(|version| self.suits(version)).is_some_and(|version| {
+            let head = version.head.load();
+            stored.is_none_or(|old| old.id != version.id)
+                || self.freshness(&version, &head, began).reuse() == Reuse::Now
+        })
+    }
+
+    /// Uses the answer to another client's request, where nothing made it that client's own.
+    fn collapse(&mut self, version: Held, status: http::StatusCode) -> Found {
+        let (head, request) = (version.head.load_full(), &self.ask.request);
+        if !self.suits(&version) {
+            return Found::Nothing;
+        }
+        let personal = (head.arrival.with_cookie || request.has_cookie || request.authorised)
+            && request.credential.is_none();
+        if personal && !self.freshness(&version, &head, clock::now()).is_fresh() {
+            self.shares = false;
+            return Found::Nothing;
+        }
+        Found::Version(self.serving(
+            version,
+            CacheStatus { origin_status: Some(status), collapsed: true, ..self.outcome.into() },
+        ))
+    }
+
+    fn survives(&self, version: &Held, outage: Outage) -> bool {
+        self.freshness(version, &version.head.load(), clock::now()).survives(outage)
+    }
+
+    fn stand_in(&self, stored: Option<Held>, failure: Failure) -> Result<Found, Failure> {
+        let outage = if failure.is_outage() { Outage::Unreachable } else { Outage::ServerError };
+        match stored.filter(|version| self.survives(version, outage)) {
+            Some(version) => Ok(self.serve_stale(version, failure, None)),
+            None => Err(failure),
+        }
+    }
+
+    fn serve_stale(
+        &self,
+        version: Held,
+        cause: Failure,
+        origin_status: Option<http::StatusCode>,
+    ) -> Found {
+        tracing::warn!(%cause, "serving a stored response, as the origin failed");
+        let stale_by = self.freshness(&version, &version.head.load(), clock::now()).stale_by();
+        let status = CacheStatus { origin_status, stale_by, ..self.outcome.into() };
+        Found::Version(Serving { reach: Err(cause), ..self.serving(version, status) })
+    }
+}

@@ -1,0 +1,74 @@
+//! Errors as clients get them (RFC 9457).
+
+use http::{HeaderValue, StatusCode, header};
+
+use super::status::{CacheStatus, Outcome};
+use super::{Body, Response};
+use crate::origin::Failure;
+
+#[derive(Debug, Clone)]
+pub struct Problem {
+    pub status: StatusCode,
+    pub detail: String,
+}
+
+impl Problem {
+    pub fn new(status: StatusCode, detail: impl Into<String>) -> Self {
+        Self { status, detail: detail.into() }
+    }
+
+    pub fn json(&self) -> String {
+        let title = self.status.canonical_reason().unwrap_or("Error");
+        let problem = serde_json::json!({"type": "about:blank", "title": title, "status": self.status.as_u16(), "detail": self.detail});
+        format!("{problem}\n")
+    }
+
+    /// Without Cache-Status.
+    pub fn bare(&self) -> Response {
+        let json = self.json();
+        let length = json.len();
+        let mut response = Response::new(Body::whole(json));
+        *response.status_mut() = self.status;
+        let headers = response.headers_mut();
+        headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/problem+json"));
+        headers.insert(header::CONTENT_LENGTH, length.into());
+        headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+        match self.status {
+            StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE => {
+                drop(headers.insert(header::RETRY_AFTER, 1.into()))
+            }
+            StatusCode::UNAUTHORIZED => {
+                drop(headers.insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer")))
+            }
+            _ => {}
+        }
+        response
+    }
+
+    pub fn response(&self) -> Response {
+        self.after(Outcome::Refused)
+    }
+
+    pub(super) fn after(&self, outcome: Outcome) -> Response {
+        CacheStatus::from(outcome).stamp(self.bare())
+    }
+}
+
+impl From<Failure> for Problem {
+    fn from(failure: Failure) -> Self {
+        let status = match failure {
+            Failure::Timeout { .. } | Failure::Offline | Failure::NotCached => {
+                StatusCode::GATEWAY_TIMEOUT
+            }
+            Failure::Busy { .. } => StatusCode::TOO_MANY_REQUESTS,
+            Failure::Forbidden(_) => StatusCode::FORBIDDEN,
+            Failure::Local(_) => StatusCode::INTERNAL_SERVER_ERROR,
+            Failure::Unreachable { .. }
+            | Failure::Broken { .. }
+            | Failure::BadAnswer(_)
+            | Failure::Status { .. }
+            | Failure::Changed => StatusCode::BAD_GATEWAY,
+        };
+        Self::new(status, failure.to_string())
+    }
+}

@@ -1,0 +1,81 @@
+//! What the cache did for a request, as Cache-Status says it (RFC 9211).
+
+use http::{HeaderValue, StatusCode, header};
+
+use super::Response;
+
+pub const VIA: HeaderValue = HeaderValue::from_static("1.1 rangecache");
+const CACHE_STATUS: http::HeaderName = http::HeaderName::from_static("cache-status");
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Outcome {
+    Hit,
+    UriMiss,
+    VaryMiss,
+    Partial,
+    Stale,
+    Request,
+    Bypass,
+    Method,
+    /// The proxy answered by itself, with an error.
+    #[default]
+    Refused,
+}
+
+impl Outcome {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Hit => "hit",
+            Self::UriMiss => "uri-miss",
+            Self::VaryMiss => "vary-miss",
+            Self::Partial => "partial",
+            Self::Stale => "stale",
+            Self::Request => "request",
+            Self::Bypass => "bypass",
+            Self::Method => "method",
+            Self::Refused => "refused",
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct CacheStatus {
+    pub outcome: Outcome,
+    pub origin_status: Option<StatusCode>,
+    pub stored: bool,
+    pub collapsed: bool,
+    /// Seconds past its lifetime, for a response that is served stale.
+    pub stale_by: Option<u64>,
+}
+
+impl From<Outcome> for CacheStatus {
+    fn from(outcome: Outcome) -> Self {
+        Self { outcome, ..Self::default() }
+    }
+}
+
+impl CacheStatus {
+    /// Adds this cache to the response's Cache-Status and Via, after those nearer the origin.
+    pub fn stamp(self, mut response: Response) -> Response {
+        response.headers_mut().append(CACHE_STATUS, self.value());
+        response.headers_mut().append(header::VIA, VIA);
+        response.body_mut().outcome = self.outcome;
+        response
+    }
+
+    fn value(self) -> HeaderValue {
+        let mut text = match self.outcome {
+            Outcome::Hit if self.stale_by.is_none() => {
+                return HeaderValue::from_static("rangecache; hit");
+            }
+            Outcome::Hit => "rangecache; hit".to_owned(),
+            Outcome::Refused => "rangecache; detail=refused".to_owned(),
+            forwarded => format!("rangecache; fwd={}", forwarded.name()),
+        };
+        text.extend(self.origin_status.map(|status| format!("; fwd-status={}", status.as_u16())));
+        text.extend(self.stale_by.map(|seconds| format!("; ttl=-{}", seconds.max(1))));
+        text.extend(self.stored.then_some("; stored"));
+        text.extend(self.collapsed.then_some("; collapsed"));
+        HeaderValue::try_from(text).unwrap_or(HeaderValue::from_static("rangecache"))
+    }
+}

@@ -1,0 +1,200 @@
+//! A path prefix with its origin and its rules.
+
+use std::path::Path;
+use std::time::Duration;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use percent_encoding::percent_decode_str;
+
+use super::ConfigError;
+use super::layers::Layers;
+use super::secret::AddedHeader;
+use super::settings as key;
+use super::values::{Count, Redirects, Size, Timeout, ValidatorChoice, has_valid_port};
+
+/// An `http` or `https` URL with no user, query or final slash, to which request paths are appended.
+#[derive(Clone, Debug)]
+pub struct BaseUrl {
+    pub url: String,
+    /// Basic authentication, made from the user and password that the URL had.
+    pub login: Option<AddedHeader>,
+}
+
+impl BaseUrl {
+    /// Errors never quote the URL, which may hold a password.
+    pub fn parse(text: &str) -> Result<Self, String> {
+        let form = "write the origin as http://HOST/PATH or https://HOST/PATH";
+        let uri: http::Uri = text.parse().map_err(|_| format!("this is not a URL; {form}"))?;
+        let (Some(scheme @ ("http" | "https")), Some(authority)) =
+            (uri.scheme_str(), uri.authority())
+        else {
+            return Err(format!("the scheme is missing or unknown; {form}"));
+        };
+        if authority.host().is_empty() || !has_valid_port(authority) {
+            return Err(format!("the host or port is not valid; {form}"));
+        }
+        if text.contains(['?', '#']) {
+            return Err("an origin is a base URL; leave out the part from ? or #".into());
+        }
+        let (user, host) = authority.as_str().rsplit_once('@').unwrap_or(("", authority.as_str()));
+        let login = (!user.is_empty()).then(|| {
+            let pair = if user.contains(':') { user.to_owned() } else { format!("{user}:") };
+            let encoded = BASE64_STANDARD.encode(percent_decode_str(&pair).collect::<Vec<_>>());
+            AddedHeader::parse(&format!("Authorization: Basic {encoded}"), Path::new(""))
+        });
+        let url =
+            format!("{scheme}://{}{}", host.to_ascii_lowercase(), uri.path().trim_end_matches('/'));
+        Ok(Self { url, login: login.transpose()? })
+    }
+}
+
+/// Where a namespace's objects come from.
+#[derive(Clone, Debug)]
+pub enum Source {
+    /// URL mode: the request's path names the URL.
+    AnyUrl,
+    Http(BaseUrl),
+}
+
+impl Source {
+    pub fn parse(text: &str) -> Result<Self, String> {
+        BaseUrl::parse(text).map(Self::Http)
+    }
+
+    /// What a request's path is appended to, to name the object at its origin.
+    pub fn base(&self) -> &str {
+        match self {
+            Self::AnyUrl => "",
+            Self::Http(base) => &base.url,
+        }
+    }
+}
+
+/// A namespace's departures from what the origin's headers say.
+#[derive(Clone, Debug)]
+pub struct Rules {
+    pub default_max_age: Option<Duration>,
+    pub force_max_age: Option<Duration>,
+    pub revalidate_grace: Duration,
+    pub validator: ValidatorChoice,
+    pub cache_private: bool,
+    pub store_set_cookie: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct Namespace {
+    /// Empty for the root; otherwise with a first slash and no last one.
+    pub prefix: String,
+    pub source: Source,
+    pub mirrors: Vec<BaseUrl>,
+    pub headers: Vec<AddedHeader>,
+    pub rules: Rules,
+    pub ignore_query: Vec<String>,
+    pub weight: usize,
+    pub fill_below: u64,
+    pub read_ahead: u64,
+    pub connect_timeout: Duration,
+    pub read_timeout: Duration,
+    pub queue_timeout: Duration,
+    pub origin_connections: usize,
+    pub redirects: Redirects,
+}
+
+impl Namespace {
+    pub(super) fn new(
+        prefix: String,
+        source: Source,
+        layers: &Layers,
+    ) -> Result<Self, ConfigError> {
+        if matches!(source, Source::AnyUrl)
+            && let Some(setting) =
+                [&key::HEADERS, &key::MIRRORS].into_iter().find(|setting| layers.is_set(setting))
+        {
+            return Err(layers
+                .error(setting, "in URL mode this would apply to every site; give an origin too"));
+        }
+        Ok(Self {
+            prefix,
+            source,
+            mirrors: layers.each(&key::MIRRORS, |text, _| BaseUrl::parse(text))?,
+            headers: layers.each(&key::HEADERS, AddedHeader::parse)?,
+            rules: Rules {
+                default_max_age: layers.optional(&key::DEFAULT_MAX_AGE)?,
+                force_max_age: layers.optional(&key::FORCE_MAX_AGE)?,
+                revalidate_grace: layers.get(&key::REVALIDATE_GRACE)?,
+                validator: layers.get(&key::VALIDATOR)?,
+                cache_private: layers.get(&key::CACHE_PRIVATE)?,
+                store_set_cookie: layers.get(&key::STORE_SET_COOKIE)?,
+            },
+            ignore_query: layers.list(&key::IGNORE_QUERY)?,
+            weight: layers.get::<Count>(&key::WEIGHT)?.0,
+            fill_below: layers.get::<Size>(&key::FILL_BELOW)?.0,
+            read_ahead: layers.get::<Size>(&key::READ_AHEAD)?.0,
+            connect_timeout: layers.get::<Timeout>(&key::CONNECT_TIMEOUT)?.0,
+            read_timeout: layers.get::<Timeout>(&key::READ_TIMEOUT)?.0,
+            queue_timeout: layers.get(&key::QUEUE_TIMEOUT)?,
+            origin_connections: layers.get::<Count>(&key::ORIGIN_CONNECTIONS)?.0,
+            redirects: layers.get(&key::REDIRECTS)?,
+        })
+    }
+
+    /// The prefix as people see it, and as the index records it.
+    pub fn label(&self) -> &str {
+        if self.prefix.is_empty() { "/" } else { &self.prefix }
+    }
+
+    pub fn is_url_mode(&self) -> bool {
+        matches!(self.source, Source::AnyUrl)
+    }
+
+    /// The URL at the origin of a proxy path (with its query) that lies in this namespace.
+    pub fn origin_url(&self, path: &str) -> String {
+        let rest = path.get(self.prefix.len()..).unwrap_or_default();
+        match self.source {
+            Source::AnyUrl => rest.trim_start_matches('/').to_owned(),
+            _ => format!("{}{rest}", self.source.base()),
+        }
+    }
+
+    /// The proxy path of a URL that lies under this namespace's origin.
+    pub fn proxy_path(&self, url: &str) -> Option<String> {
+        if self.is_url_mode() {
+            return (url.starts_with("http://") || url.starts_with("https://"))
+                .then(|| format!("/{url}"));
+        }
+        let mut bases =
+            [self.source.base()].into_iter().chain(self.mirrors.iter().map(|mirror| &*mirror.url));
+        let path = format!("{}{}", self.prefix, bases.find_map(|base| below(url, base))?);
+        Some(if path.starts_with('/') { path } else { format!("/{path}") })
+    }
+}
+
+/// What follows `prefix` in `path`, if the prefix ends on a whole segment.
+pub fn below<'a>(path: &'a str, prefix: &str) -> Option<&'a str> {
+    path.strip_prefix(prefix).filter(|rest| rest.is_empty() || rest.starts_with(['/', '?', '#']))
+}
+
+pub(super) fn parse_prefix(text: &str) -> Result<String, String> {
+    let segments: Vec<_> = text.split('/').filter(|segment| !segment.is_empty()).collect();
+    let plain = |segment: &&str| {
+        !matches!(*segment, "." | "..")
+            && segment
+                .bytes()
+                .all(|byte| byte.is_ascii_alphanumeric() || b"-._~+@:".contains(&byte))
+    };
+    if segments.iter().all(plain) {
+        Ok(segments.iter().flat_map(|segment| ["/", segment]).collect())
+    } else {
+        Err(format!(
+            "{text:?} is not a prefix; use letters, digits and -._~+@: between slashes, such as /data"
+        ))
+    }
+}
+
+/// Reads `[/PREFIX=]URL`.
+pub(super) fn parse_origin(text: &str) -> Result<(String, Source), String> {
+    match text.split_once('=').filter(|(prefix, _)| !prefix.contains("://")) {
+        Some((prefix, url)) => Ok((parse_prefix(prefix.trim())?, Source::parse(url.trim())?)),
+        None => Ok((String::new(), Source::parse(text)?)),
+    }
+}

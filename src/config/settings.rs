@@ -1,0 +1,161 @@
+//! Every setting, declared once. Flags, variables, file keys, the template and the reference page
+//! all come from this table.
+
+/// Where a setting may stand in the configuration file.
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+pub enum Scope {
+    /// At the top level only.
+    Server,
+    /// At the top level, as the default for all namespaces, or inside one of them.
+    Namespace,
+    /// At the top level, as the default for all storage directories, or inside one of them.
+    Directory,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+pub enum Shape {
+    One(&'static str),
+    Many(&'static str),
+    Switch,
+}
+
+#[derive(Debug)]
+pub struct Setting {
+    pub key: &'static str,
+    pub section: &'static str,
+    pub scope: Scope,
+    pub shape: Shape,
+    pub preset: Preset,
+    pub help: &'static str,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Preset {
+    Default(&'static str),
+    /// There is no fixed default; this value only illustrates the setting.
+    Example(&'static str),
+}
+
+impl Setting {
+    pub fn flag(&self) -> String {
+        self.key.replace('_', "-")
+    }
+
+    pub fn variable(&self) -> String {
+        format!("RANGECACHE_{}", self.key.to_ascii_uppercase())
+    }
+
+    pub fn default(&self) -> Option<&'static str> {
+        match self.preset {
+            Preset::Default(value) => Some(value),
+            Preset::Example(_) => None,
+        }
+    }
+}
+
+macro_rules! settings {
+    ($($section:literal { $($name:ident $key:literal $scope:ident $shape:expr, $preset:expr, $help:literal;)* })*) => {
+        $($(pub static $name: Setting = Setting {
+            key: $key, section: $section, scope: Scope::$scope, shape: $shape, preset: $preset, help: $help,
+        };)*)*
+        pub static ALL: &[&Setting] = &[$($(&$name,)*)*];
+    };
+}
+
+use Preset::{Default, Example};
+use Shape::{Many, One, Switch};
+
+settings! {
+    "Serving" {
+        ORIGIN "origin" Server Many("[/PREFIX=]URL"), Example("https://example.com/files"),
+            "Origin to front, under a path prefix if one is given. With none, URL mode serves /https://host/path";
+        LISTEN "listen" Server One("ADDR"), Default("127.0.0.1:7878"),
+            "TCP address for data. With a socket and no address, no TCP port opens";
+        SOCKET "socket" Server One("PATH"), Example("/run/rangecache/data.sock"),
+            "Unix socket for data";
+        SOCKET_MODE "socket_mode" Server One("OCTAL"), Default("0600"),
+            "Permissions of the data socket";
+        ADMIN_LISTEN "admin_listen" Server One("ADDR|off"), Default("127.0.0.1:7879"),
+            "TCP address for the admin API and the dashboard";
+        ALLOW_HOST "allow_host" Server Many("HOST[:PORT]|CIDR"), Example("nas.lan"),
+            "Private, loopback or link-local destination that URL mode and redirects may reach";
+        OFFLINE "offline" Server Switch, Default("false"),
+            "Never contact an origin: serve what is stored, however stale";
+        MAX_CONNECTIONS "max_connections" Server One("COUNT"), Default("10000"),
+            "Client connections served at once; lowered to fit the open-file limit";
+        HEADER_TIMEOUT "header_timeout" Server One("DURATION"), Default("30s"),
+            "Time a client has to send a request's headers, and so the life of an idle connection";
+        SEND_TIMEOUT "send_timeout" Server One("DURATION"), Default("1h"),
+            "Time a client, such as a paused player, may accept no bytes before it is dropped";
+        DRAIN_TIMEOUT "drain_timeout" Server One("DURATION"), Default("5s"),
+            "Time running responses get to finish after SIGTERM";
+    }
+    "Storage" {
+        CACHE_DIR "cache_dir" Server One("DIR"), Example("/var/cache/rangecache"),
+            "Holds the index and is the first storage directory. Default: rangecache in $XDG_CACHE_HOME or ~/.cache";
+        KEY_FILE "key_file" Server One("FILE"), Example("/etc/rangecache/key"),
+            "Opens the cache; made on first run. Default: rangecache/key in $XDG_CONFIG_HOME or ~/.config";
+        MAX_SIZE "max_size" Server One("SIZE|PERCENT|auto"), Default("10GiB"),
+            "Most that the cache directory may hold; auto is all that its file system offers";
+        DIRECTORY "directory" Server Many("DIR[=SIZE]"), Example("/mnt/disk2/rangecache=2TB"),
+            "Further storage directory; its size is auto unless given";
+        HIGH_WATERMARK "high_watermark" Directory One("SIZE|PERCENT"), Default("90%"),
+            "Usage of a directory at which eviction starts";
+        LOW_WATERMARK "low_watermark" Directory One("SIZE|PERCENT"), Default("80%"),
+            "Usage of a directory at which eviction stops";
+        MIN_FREE "min_free" Directory One("SIZE|PERCENT"), Default("1GiB"),
+            "Free space to keep on a directory's file system, whoever fills it";
+        WEIGHT "weight" Namespace One("COUNT"), Default("1"),
+            "A namespace's share of the space when several compete for it";
+        MEMORY_CACHE "memory_cache" Server One("SIZE"), Default("64MiB"),
+            "Memory for the headers, bitmaps and small bodies of objects in use";
+    }
+    "Fetching" {
+        FILL_BELOW "fill_below" Namespace One("SIZE"), Default("8MiB"),
+            "An object under this size is completed in the background once any of it is read";
+        READ_AHEAD "read_ahead" Namespace One("SIZE"), Default("16MiB"),
+            "Furthest that fetching runs ahead of a sequential reader";
+        READ_AHEAD_BUDGET "read_ahead_budget" Server One("SIZE"), Default("512MiB"),
+            "Read-ahead of all readers together";
+        CONNECT_TIMEOUT "connect_timeout" Namespace One("DURATION"), Default("10s"),
+            "Time to connect to an origin, TLS included";
+        READ_TIMEOUT "read_timeout" Namespace One("DURATION"), Default("30s"),
+            "Time an origin may make no progress";
+        ORIGIN_CONNECTIONS "origin_connections" Namespace One("COUNT"), Default("128"),
+            "Requests under way at once to one origin host";
+        QUEUE_TIMEOUT "queue_timeout" Namespace One("DURATION"), Default("2s"),
+            "Time a request waits for one of those connections before it gets 429";
+        REDIRECTS "redirects" Namespace One("cross-origin|always|never"), Default("cross-origin"),
+            "Which redirects are followed and cached under the first URL";
+        MIRRORS "mirrors" Namespace Many("URL"), Example("https://mirror.example.com/files"),
+            "Base URL with the same content, tried when the origin fails";
+        HEADERS "headers" Namespace Many("NAME: VALUE"), Example("Authorization: Bearer ${file:/run/secrets/token}"),
+            "Header added to origin requests; ${file:PATH} and ${env:NAME} are filled in";
+        CA_FILE "ca_file" Server One("FILE"), Example("/etc/rangecache/ca.pem"),
+            "PEM certificates trusted beside the system's";
+    }
+    "Caching rules" {
+        DEFAULT_MAX_AGE "default_max_age" Namespace One("DURATION"), Example("1d"),
+            "Lifetime of a response that states none, in place of the guess from Last-Modified";
+        FORCE_MAX_AGE "force_max_age" Namespace One("DURATION"), Example("30d"),
+            "Lifetime of every storable success, whatever the origin states";
+        REVALIDATE_GRACE "revalidate_grace" Namespace One("DURATION"), Default("0s"),
+            "Least time between two revalidations of one object";
+        VALIDATOR "validator" Namespace One("etag|last-modified"), Default("etag"),
+            "last-modified ignores ETags and knows a version by its date and length";
+        IGNORE_QUERY "ignore_query" Namespace Many("NAME"), Example("X-Amz-*"),
+            "Query parameter left out of the cache key; a final * matches any ending";
+        CACHE_PRIVATE "cache_private" Namespace Switch, Default("false"),
+            "Keep private and authorised responses, apart for each Authorization and Cookie value";
+        STORE_SET_COOKIE "store_set_cookie" Namespace Switch, Default("false"),
+            "Store Set-Cookie and send it to every client";
+    }
+    "Logging" {
+        LOG_FORMAT "log_format" Server One("text|json"), Default("text"),
+            "Form of the log on standard error";
+        LOG_LEVEL "log_level" Server One("error|warn|info|debug"), Default("info"),
+            "Least severe level that is logged";
+        ACCESS_LOG "access_log" Server Switch, Default("true"),
+            "Log each request, at level info";
+    }
+}

@@ -1,0 +1,113 @@
+//! Bodies to and from an origin. Their time-outs measure lack of progress, not age.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use http_body::{Body, Frame, SizeHint};
+use http_body_util::combinators::UnsyncBoxBody;
+use hyper::body::Incoming;
+use tokio::sync::Notify;
+use tokio::time::{Instant, Sleep};
+
+use super::Failure;
+use super::failure::root_cause;
+use super::slots::Slot;
+
+pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
+pub type Upload = UnsyncBoxBody<Bytes, BoxError>;
+
+/// A request body that signals each piece it gives up.
+#[derive(Default)]
+pub struct Outgoing {
+    pub upload: Upload,
+    pub moved: Option<Arc<Notify>>,
+}
+
+impl Body for Outgoing {
+    type Data = Bytes;
+    type Error = BoxError;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
+        let frame = ready!(Pin::new(&mut self.upload).poll_frame(context));
+        self.moved.iter().for_each(|moved| moved.notify_one());
+        Poll::Ready(frame)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.upload.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.upload.size_hint()
+    }
+}
+
+/// A response body. It holds one of its host's connection slots until it is dropped.
+pub struct Download {
+    body: Incoming,
+    slot: Slot,
+    patience: Duration,
+    silence: Pin<Box<Sleep>>,
+    waiting: bool,
+}
+
+impl Download {
+    pub(super) fn new(body: Incoming, slot: Slot, patience: Duration) -> Self {
+        Self {
+            body,
+            slot,
+            patience,
+            silence: Box::pin(tokio::time::sleep(patience)),
+            waiting: false,
+        }
+    }
+
+    pub fn broken(&self, cause: impl ToString) -> Failure {
+        Failure::Broken { host: self.slot.host().to_owned(), cause: cause.to_string() }
+    }
+
+    /// Whether other requests wait for a connection to this host.
+    pub fn is_in_the_way(&self) -> bool {
+        self.slot.is_wanted()
+    }
+}
+
+impl Body for Download {
+    type Data = Bytes;
+    type Error = Failure;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
+        let this = &mut *self;
+        if let Poll::Ready(frame) = Pin::new(&mut this.body).poll_frame(context) {
+            this.waiting = false;
+            return Poll::Ready(
+                frame.map(|frame| frame.map_err(|error| this.broken(root_cause(&error)))),
+            );
+        }
+        if !std::mem::replace(&mut this.waiting, true) {
+            this.silence.as_mut().reset(Instant::now() + this.patience);
+        }
+        ready!(this.silence.as_mut().poll(context));
+        Poll::Ready(Some(Err(Failure::Timeout {
+            host: this.slot.host().to_owned(),
+            after: this.patience,
+        })))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}

@@ -1,0 +1,188 @@
+//! Opening connections, directly or through the proxy that the environment names.
+//!
+//! A guarded dialler resolves a name once, judges the addresses and dials only those, so a name
+//! cannot pass the check with one address and be reached at another.
+
+use std::future::{Ready, ready};
+use std::io;
+use std::net::SocketAddr;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use http::Uri;
+use hyper::rt::{Read, ReadBufCursor, Write};
+use hyper_rustls::{HttpsConnector, MaybeHttpsStream};
+use hyper_util::client::legacy::connect::proxy::{SocksV5, Tunnel};
+use hyper_util::client::legacy::connect::{Connected, Connection, HttpConnector, dns};
+use hyper_util::client::proxy::matcher::{Intercept, Matcher};
+use hyper_util::rt::TokioIo;
+use tokio::net::TcpStream;
+use tower_service::Service;
+
+use super::Failure;
+use super::body::BoxError;
+use crate::config::AllowedHost;
+use crate::policy::{address, path};
+
+/// Attached to each response: whether its server is on the public internet.
+#[derive(Clone, Copy)]
+pub struct IsPublic(pub bool);
+
+#[derive(Clone)]
+pub struct Dialler {
+    pub proxies: Arc<Matcher>,
+    /// The only non-public destinations allowed; None allows all.
+    pub guard: Option<Arc<[AllowedHost]>>,
+}
+
+impl Dialler {
+    async fn dial(self, url: Uri) -> Result<Wire, BoxError> {
+        let host = url.host().unwrap_or_default();
+        let proxy = self.proxies.intercept(&url);
+        let mut targets: Vec<_> =
+            match tokio::net::lookup_host(format!("{host}:{}", path::port(&url))).await {
+                Ok(found) => found.collect(),
+                // Behind a proxy, outside names often resolve only there.
+                Err(_) if proxy.is_some() => Vec::new(),
+                Err(error) => return Err(error.into()),
+            };
+        if let Some(allowed) = &self.guard {
+            let found = targets.len();
+            targets.retain(|&target| address::may_dial(host, target, allowed));
+            // A proxy chooses the address itself, so then all of them must pass.
+            if targets.len() < found && (targets.is_empty() || proxy.is_some()) {
+                return Err(Failure::Forbidden(super::host_of(&url)).into());
+            }
+        }
+        let Some(proxy) = proxy else {
+            let stream = tcp(HttpConnector::new_with_resolver(Resolved(targets))).call(url).await?;
+            let public = address::is_public(stream.inner().peer_addr()?.ip());
+            return Ok(Wire { stream, forwarded: false, public });
+        };
+        let public = targets.iter().all(|target| address::is_public(target.ip()));
+        let (stream, forwarded) = through(&proxy, url).await?;
+        Ok(Wire { stream, forwarded, public })
+    }
+}
+
+/// Also says whether the proxy will see, and forward, each request.
+async fn through(proxy: &Intercept, url: Uri) -> Result<(TokioIo<TcpStream>, bool), BoxError> {
+    let (address, mut connector) = (proxy.uri().clone(), tcp(HttpConnector::new()));
+    match (address.scheme_str(), url.scheme_str()) {
+        (Some("http"), Some("http")) => Ok((connector.call(address).await?, true)),
+        (Some("http"), _) => {
+            let tunnel = proxy.basic_auth().into_iter().cloned().fold(Tunnel::new(address, connector), Tunnel::with_auth);
+            Ok(({ tunnel }.call(url).await?, false))
+        }
+        (Some("socks5" | "socks5h"), _) => {
+            let log_in = |socks: SocksV5<_>, (user, password): (&str, &str)| socks.with_auth(user.into(), password.into());
+            let socks = proxy.raw_auth().into_iter().fold(SocksV5::new(address, connector), log_in);
+            Ok(({ socks }.call(url).await?, false))
+        }
+        _ => Err("the proxy variables name a kind of proxy that is not supported; use http:// or socks5://".into()),
+    }
+}
+
+fn tcp<R>(mut connector: HttpConnector<R>) -> HttpConnector<R> {
+    connector.enforce_http(false);
+    connector.set_nodelay(true);
+    connector
+}
+
+impl Service<Uri> for Dialler {
+    type Response = Wire;
+    type Error = BoxError;
+    type Future = BoxFuture<'static, Result<Wire, BoxError>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, url: Uri) -> Self::Future {
+        Box::pin(self.clone().dial(url))
+    }
+}
+
+/// A resolver that knows its answer.
+#[derive(Clone)]
+struct Resolved(Vec<SocketAddr>);
+
+impl Service<dns::Name> for Resolved {
+    type Response = std::vec::IntoIter<SocketAddr>;
+    type Error = io::Error;
+    type Future = Ready<io::Result<Self::Response>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, _: dns::Name) -> Self::Future {
+        ready(Ok(self.0.clone().into_iter()))
+    }
+}
+
+/// Dials and shakes hands within one time limit.
+#[derive(Clone)]
+pub struct Connector {
+    pub tls: HttpsConnector<Dialler>,
+    pub timeout: Duration,
+}
+
+impl Service<Uri> for Connector {
+    type Response = MaybeHttpsStream<Wire>;
+    type Error = BoxError;
+    type Future = BoxFuture<'static, Result<Self::Response, BoxError>>;
+
+    fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
+        self.tls.poll_ready(context)
+    }
+
+    fn call(&mut self, url: Uri) -> Self::Future {
+        let (host, after) = (super::host_of(&url), self.timeout);
+        let connecting = tokio::time::timeout(after, self.tls.call(url));
+        Box::pin(async move { connecting.await.map_err(|_| Failure::Timeout { host, after })? })
+    }
+}
+
+pub struct Wire {
+    stream: TokioIo<TcpStream>,
+    forwarded: bool,
+    public: bool,
+}
+
+impl Connection for Wire {
+    fn connected(&self) -> Connected {
+        Connected::new().proxy(self.forwarded).extra(IsPublic(self.public))
+    }
+}
+
+impl Read for Wire {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: ReadBufCursor<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_read(context, buffer)
+    }
+}
+
+impl Write for Wire {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.stream).poll_write(context, bytes)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(context)
+    }
+}

@@ -1,0 +1,155 @@
+//! Talking upstream. An `Origin` takes a request for one of its namespace's URLs and returns the
+//! reply, after credentials, mirrors and redirects have played their parts.
+
+mod body;
+mod dial;
+mod failure;
+mod redirect;
+mod slots;
+mod tls;
+mod transport;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use http::{HeaderMap, Method, Uri};
+use parking_lot::Mutex;
+
+pub use body::{BoxError, Download, Upload};
+pub use failure::Failure;
+pub use redirect::Shortcut;
+use transport::{Hop, Transport};
+pub use transport::{Network, Reply};
+
+use crate::config::{BaseUrl, Namespace, Source};
+use crate::policy::storable::is_passing_error;
+
+/// How long a mirror stays first choice after the servers before it failed.
+const MIRROR_MEMORY: Duration = Duration::from_secs(30);
+
+#[derive(Clone)]
+pub struct Call {
+    pub method: Method,
+    /// As `Namespace::origin_url` gives it.
+    pub url: String,
+    pub headers: HeaderMap,
+    pub shortcut: Option<Shortcut>,
+}
+
+pub struct Origin {
+    pub namespace: Arc<Namespace>,
+    transport: Transport,
+    /// The server to try first, counting the origin as 0, and since when.
+    preferred: Mutex<(usize, Instant)>,
+}
+
+impl Origin {
+    pub fn new(network: Arc<Network>, namespace: Arc<Namespace>) -> Self {
+        Self {
+            transport: Transport::new(network, namespace.clone()),
+            namespace,
+            preferred: Mutex::new((0, Instant::now())),
+        }
+    }
+
+    /// A GET or HEAD, from whichever server answers.
+    pub async fn fetch(&self, call: &Call) -> Result<Reply, Failure> {
+        if let Some(Shortcut { url, guarded }) = call.shortcut.clone() {
+            let hop = Hop {
+                method: call.method.clone(),
+                url,
+                headers: redirect::without_credentials(&call.headers),
+                guarded,
+            };
+            // Any trouble may mean that a signature expired, so the first URL is asked again.
+            if let Some(mut reply) =
+                self.transport.send(&hop, None).await.ok().filter(|reply| reply.status.is_success())
+            {
+                reply.journey.shortcut = call.shortcut.clone();
+                return Ok(reply);
+            }
+        }
+        let (first, servers) = (self.first_choice(), self.namespace.mirrors.len() + 1);
+        let mut server = first;
+        loop {
+            let outcome = self.follow(self.first_hop(call, server)?).await;
+            let failed = match &outcome {
+                Ok(reply) => is_passing_error(reply.status),
+                Err(failure) => failure.is_outage() || matches!(failure, Failure::BadAnswer(_)),
+            };
+            if !failed && server != first {
+                *self.preferred.lock() = (server, Instant::now());
+            }
+            server = (server + 1) % servers;
+            if !failed || server == first {
+                return outcome;
+            }
+        }
+    }
+
+    /// Any request, to the origin alone and with no redirect followed.
+    pub async fn forward(&self, call: &Call, upload: Option<Upload>) -> Result<Reply, Failure> {
+        let hop = self.first_hop(call, 0)?;
+        let mut reply = self.transport.send(&hop, upload).await?;
+        redirect::absolute_location(&mut reply, &hop.url);
+        Ok(reply)
+    }
+
+    /// A request that the client signed, with nothing added that could void or replace the signature.
+    pub async fn forward_signed(
+        &self,
+        call: Call,
+        upload: Option<Upload>,
+    ) -> Result<Reply, Failure> {
+        let hop = Hop {
+            url: parse_url(&call.url)?,
+            method: call.method,
+            headers: call.headers,
+            guarded: self.namespace.is_url_mode(),
+        };
+        self.transport.send(&hop, upload).await
+    }
+
+    /// Has the next server tried first, after a transfer from this one broke.
+    pub fn prefer_next_server(&self) {
+        let next = (self.first_choice() + 1) % (self.namespace.mirrors.len() + 1);
+        *self.preferred.lock() = (next, Instant::now());
+    }
+
+    fn first_choice(&self) -> usize {
+        let (server, since) = *self.preferred.lock();
+        if since.elapsed() < MIRROR_MEMORY { server } else { 0 }
+    }
+
+    fn first_hop(&self, call: &Call, server: usize) -> Result<Hop, Failure> {
+        let namespace = &self.namespace;
+        let base: Option<&BaseUrl> = match (&namespace.source, server) {
+            (Source::AnyUrl, _) => None,
+            (Source::Http(origin), 0) => Some(origin),
+            (_, mirror) => namespace.mirrors.get(mirror - 1),
+        };
+        let rest = call.url.get(namespace.source.base().len()..).unwrap_or_default();
+        let url = parse_url(&format!("{}{rest}", base.map_or("", |base| &base.url)))?;
+        let mut added = HeaderMap::new();
+        for header in base.into_iter().flat_map(|base| &base.login).chain(&namespace.headers) {
+            added.append(&header.name, header.value().map_err(Failure::Local)?);
+        }
+        let mut headers = call.headers.clone();
+        crate::policy::fields::overlay(&mut headers, &added);
+        Ok(Hop { method: call.method.clone(), url, headers, guarded: namespace.is_url_mode() })
+    }
+
+    /// Whether requests carry secrets that the client did not send.
+    pub fn adds_credentials(&self) -> bool {
+        !self.namespace.headers.is_empty()
+            || matches!(&self.namespace.source, Source::Http(BaseUrl { login: Some(_), .. }))
+    }
+}
+
+fn parse_url(url: &str) -> Result<Uri, Failure> {
+    url.parse().map_err(|error| Failure::Local(format!("the origin URL is not valid: {error}")))
+}
+
+fn host_of(url: &Uri) -> String {
+    format!("{}:{}", url.host().unwrap_or_default(), crate::policy::path::port(url))
+}

@@ -1,0 +1,170 @@
+//! Following redirects, and remembering what the hops on the way said.
+
+use http::{HeaderMap, HeaderName, Method, StatusCode, Uri, header};
+
+use super::transport::{Hop, Reply};
+use super::{Failure, Origin};
+use crate::config::Redirects;
+use crate::policy::directives::Directives;
+use crate::policy::head::stated_lifetime;
+use crate::policy::{date, fields, path};
+
+pub const MAX_REDIRECTS: usize = 10;
+
+/// What redirects added to a reply.
+#[derive(Clone, Default)]
+pub struct Journey {
+    /// Where the last one led. Later requests may go straight there until that stops working.
+    pub shortcut: Option<Shortcut>,
+    /// The shortest lifetime that a hop stated, in seconds.
+    pub lifetime: Option<u64>,
+    /// A hop was for this client alone, so what it led to is too.
+    pub private: bool,
+}
+
+#[derive(Clone)]
+pub struct Shortcut {
+    pub(super) url: Uri,
+    pub(super) guarded: bool,
+}
+
+/// Only these go to another origin. Any other header, whatever its name, may be a credential.
+pub(super) fn without_credentials(headers: &HeaderMap) -> HeaderMap {
+    let harmless = |name: &HeaderName| {
+        let name = name.as_str();
+        name.starts_with("accept")
+            || name.starts_with("if-")
+            || name.starts_with("want-")
+            || matches!(name, "range" | "user-agent" | "via" | "cache-control")
+    };
+    headers
+        .iter()
+        .filter(|(name, value)| harmless(name) && !value.is_sensitive())
+        .map(|(name, value)| (name.clone(), value.clone()))
+        .collect()
+}
+
+impl Origin {
+    /// Sends a GET or HEAD and follows the redirects that the namespace says to.
+    pub(super) async fn follow(&self, mut hop: Hop) -> Result<Reply, Failure> {
+        let (first_url, mut journey, mut carried) =
+            (hop.url.clone(), Journey::default(), HeaderMap::new());
+        for followed in 0..=MAX_REDIRECTS {
+            let mut reply = self.transport.send(&hop, None).await?;
+            if followed > 0
+                && hop.method == Method::HEAD
+                && matches!(reply.status.as_u16(), 403 | 405 | 501)
+            {
+                drop(reply);
+                reply = self.head_by_get(&hop).await?;
+            }
+            let left = !path::same_origin(&first_url, &hop.url);
+            let target =
+                absolute_location(&mut reply, &hop.url).filter(|_| is_redirect(reply.status));
+            let Some(target) = target.filter(|target| self.follows(&first_url, target, followed))
+            else {
+                if left {
+                    reply.headers.remove(header::SET_COOKIE);
+                    journey.shortcut =
+                        Some(Shortcut { url: hop.url.clone(), guarded: hop.guarded });
+                }
+                carried
+                    .iter()
+                    .for_each(|(name, value)| _ = reply.headers.append(name, value.clone()));
+                reply.journey = journey;
+                if followed > 0 && self.namespace.is_url_mode() && is_playlist(&reply, &hop.url) {
+                    send_client_there(&mut reply, &hop.url);
+                }
+                return Ok(reply);
+            };
+            note_hop(&reply, left, &mut journey, &mut carried);
+            hop.guarded |= reply.from_public;
+            if !path::same_origin(&hop.url, &target) {
+                hop.headers = without_credentials(&hop.headers);
+            }
+            hop.url = target;
+        }
+        Err(Failure::BadAnswer(format!("it redirects more than {MAX_REDIRECTS} times")))
+    }
+
+    fn follows(&self, first: &Uri, target: &Uri, followed: usize) -> bool {
+        match self.namespace.redirects {
+            Redirects::Never => false,
+            Redirects::Always => true,
+            // Once outside, the client can no longer be sent back in through the proxy.
+            Redirects::CrossOrigin if followed > 0 => true,
+            Redirects::CrossOrigin if self.namespace.is_url_mode() => {
+                !path::same_origin(first, target)
+            }
+            Redirects::CrossOrigin => self.namespace.proxy_path(&target.to_string()).is_none(),
+        }
+    }
+
+    /// A URL signed for GET refuses HEAD, so its headers come from a GET of one byte.
+    async fn head_by_get(&self, head: &Hop) -> Result<Reply, Failure> {
+        let mut get = Hop { method: Method::GET, ..head.clone() };
+        get.headers.insert(header::RANGE, http::HeaderValue::from_static("bytes=0-0"));
+        let mut reply = self.transport.send(&get, None).await?;
+        let length =
+            crate::policy::range::ContentRange::of(&reply.headers).and_then(|range| range.length);
+        if let Some(length) = length.filter(|&length| reply.status.is_success() || length == 0) {
+            reply.status = StatusCode::OK;
+            reply.headers.remove(header::CONTENT_RANGE);
+            reply.headers.insert(header::CONTENT_LENGTH, length.into());
+            crate::policy::head::remove_body_digests(&mut reply.headers);
+        }
+        Ok(reply)
+    }
+}
+
+fn is_redirect(status: StatusCode) -> bool {
+    matches!(status.as_u16(), 301..=303 | 307 | 308)
+}
+
+/// Makes a reply's Location absolute, so that it means the same wherever the reply goes.
+pub(super) fn absolute_location(reply: &mut Reply, asked: &Uri) -> Option<Uri> {
+    let target =
+        path::resolve(&asked.to_string(), reply.headers.get(header::LOCATION)?.as_bytes())?;
+    reply.headers.insert(header::LOCATION, target.parse().ok()?);
+    target.parse().ok()
+}
+
+fn note_hop(reply: &Reply, outside: bool, journey: &mut Journey, carried: &mut HeaderMap) {
+    let stated = Directives::of_response(&reply.headers);
+    let sent = date::of_header(&reply.headers, header::DATE).unwrap_or(reply.received_at / 1000);
+    let lifetime = if stated.no_store || stated.no_cache {
+        Some(0)
+    } else {
+        stated_lifetime(&reply.headers, &stated, sent)
+    };
+    journey.lifetime = journey.lifetime.into_iter().chain(lifetime).min();
+    journey.private |= stated.private;
+    // Hugging Face's clients read a file's identity from the hop that they no longer see.
+    for (name, value) in &reply.headers {
+        let identifies = name == "x-repo-commit" || name.as_str().starts_with("x-linked-");
+        if name == header::VARY
+            || (identifies && !carried.contains_key(name))
+            || (name == header::SET_COOKIE && !outside)
+        {
+            carried.append(name, value.clone());
+        }
+    }
+}
+
+fn is_playlist(reply: &Reply, url: &Uri) -> bool {
+    let kind =
+        fields::text(&reply.headers, header::CONTENT_TYPE).unwrap_or_default().to_ascii_lowercase();
+    let by_name = [".m3u8", ".mpd"].iter().any(|ending| url.path().ends_with(ending));
+    reply.status.is_success() && (by_name || kind.contains("mpegurl") || kind.contains("dash+xml"))
+}
+
+/// A playlist's relative links start from where it really is, so its reader must know that URL.
+fn send_client_there(reply: &mut Reply, url: &Uri) {
+    if let Ok(location) = url.to_string().parse() {
+        reply.status = StatusCode::TEMPORARY_REDIRECT;
+        reply.headers = HeaderMap::from_iter([
+            (header::LOCATION, location),
+            (header::CONTENT_LENGTH, 0.into()),
+        ]);
+    }
+}

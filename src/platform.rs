@@ -1,0 +1,61 @@
+//! Every call that only Linux has, each with what other systems do in its place.
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+
+/// Reads only what the page cache holds. `WouldBlock` sends the caller to the blocking pool, which
+/// is where every read goes on other systems.
+pub fn read_cached(file: &File, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+    #[cfg(target_os = "linux")]
+    {
+        let wanted = buffer.len();
+        let flags = rustix::io::ReadWriteFlags::NOWAIT;
+        if rustix::io::preadv2(file, &mut [io::IoSliceMut::new(buffer)], offset, flags)
+            == Ok(wanted)
+        {
+            return Ok(());
+        }
+    }
+    #[cfg(not(target_os = "linux"))]
+    let _ = (file, buffer, offset);
+    Err(io::ErrorKind::WouldBlock.into())
+}
+
+/// Frees a part of a file. Where this fails, callers free whole files.
+pub fn punch_hole(file: &File, bytes: Range<u64>) -> io::Result<()> {
+    #[cfg(target_os = "linux")]
+    {
+        use rustix::fs::FallocateFlags as Flags;
+        Ok(rustix::fs::fallocate(
+            file,
+            Flags::PUNCH_HOLE | Flags::KEEP_SIZE,
+            bytes.start,
+            bytes.end - bytes.start,
+        )?)
+    }
+    #[cfg(not(target_os = "linux"))]
+    {
+        let _ = (file, bytes);
+        Err(io::ErrorKind::Unsupported.into())
+    }
+}
+
+/// Raises the open-file limit as far as it is allowed to go, and returns it.
+pub fn raise_file_limit() -> usize {
+    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+    let limit = getrlimit(Resource::Nofile);
+    // macOS reports no ceiling but refuses anything above 10,240.
+    let wanted = limit.maximum.unwrap_or(10_240).min(1 << 20);
+    if limit.current.is_some_and(|current| current < wanted) {
+        let _ = setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), ..limit });
+    }
+    file_limit()
+}
+
+pub fn file_limit() -> usize {
+    rustix::process::getrlimit(rustix::process::Resource::Nofile)
+        .current
+        .unwrap_or(u64::MAX)
+        .min(1 << 20) as usize
+}

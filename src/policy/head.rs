@@ -1,0 +1,189 @@
+//! A stored response without its body.
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
+use serde::{Deserialize, Serialize};
+
+use super::directives::{Directives, MAX_SECONDS};
+use super::{date, fields};
+use crate::config::Rules;
+
+/// The circumstances in which a response arrived.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Arrival {
+    pub asked_at: u64,
+    pub received_at: u64,
+    /// The shortest lifetime, in seconds, that a redirect on the way stated.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub hop_lifetime: Option<u64>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub with_cookie: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(into = "Stored", try_from = "Stored")]
+pub struct Head {
+    pub status: StatusCode,
+    /// End-to-end headers, less those that describe one transfer.
+    pub headers: HeaderMap,
+    pub arrival: Arrival,
+    /// The corrected initial age of §4.2.3, in milliseconds.
+    pub initial_age: u64,
+    pub directives: Directives,
+    /// Seconds, from s-maxage, max-age or Expires (§4.2.1).
+    pub stated_lifetime: Option<u64>,
+    /// Seconds from Last-Modified to Date.
+    pub unchanged_for: Option<u64>,
+}
+
+impl Head {
+    pub fn new(status: StatusCode, received: &HeaderMap, arrival: Arrival, rules: &Rules) -> Self {
+        let partial = status == StatusCode::PARTIAL_CONTENT;
+        let mut headers = received.clone();
+        if partial {
+            remove_body_digests(&mut headers);
+        }
+        Self::assemble(if partial { StatusCode::OK } else { status }, headers, arrival, rules)
+    }
+
+    /// This response with the headers of a 304, a HEAD or another part of the same bytes (§3.2).
+    pub fn updated(&self, newer: &HeaderMap, arrival: Arrival, rules: &Rules) -> Self {
+        let mut newer = newer.clone();
+        remove_body_digests(&mut newer);
+        // These belong to the stored bytes, which have not changed.
+        newer.remove(header::CONTENT_ENCODING);
+        if self.headers.contains_key(header::ETAG) {
+            newer.remove(header::ETAG);
+        }
+        let mut headers = self.headers.clone();
+        for of_last_arrival in ["date", "cache-status", "via"] {
+            headers.remove(of_last_arrival);
+        }
+        fields::overlay(&mut headers, &newer);
+        Self::assemble(self.status, headers, arrival, rules)
+    }
+
+    fn assemble(
+        status: StatusCode,
+        mut headers: HeaderMap,
+        arrival: Arrival,
+        rules: &Rules,
+    ) -> Self {
+        let received = arrival.received_at / 1000;
+        if let (None, Ok(now)) = (headers.get(header::DATE), date::format(received).parse()) {
+            headers.insert(header::DATE, now);
+        }
+        let apparent_age =
+            received.saturating_sub(date::of_header(&headers, header::DATE).unwrap_or(received));
+        let stated_age =
+            fields::list(&headers, header::AGE).next().and_then(fields::number).unwrap_or(0);
+        let delay = arrival.received_at.saturating_sub(arrival.asked_at);
+        let initial_age = (apparent_age * 1000).max(stated_age.min(MAX_SECONDS) * 1000 + delay);
+        let directives = Directives::of_response(&headers);
+        let of_one_transfer =
+            [header::AGE, header::CONTENT_LENGTH, header::CONTENT_RANGE, header::TRAILER];
+        let cookies = [header::SET_COOKIE, HeaderName::from_static("set-cookie2")];
+        for name in of_one_transfer
+            .iter()
+            .chain(&directives.withheld)
+            .chain(cookies.iter().filter(|_| !rules.store_set_cookie))
+        {
+            headers.remove(name);
+        }
+        Self::derive(
+            status,
+            headers.iter().filter_map(|(name, value)| owned(name, value)).collect(),
+            arrival,
+            initial_age,
+            directives,
+        )
+    }
+
+    fn derive(
+        status: StatusCode,
+        headers: HeaderMap,
+        arrival: Arrival,
+        initial_age: u64,
+        directives: Directives,
+    ) -> Self {
+        let sent = date::of_header(&headers, header::DATE).unwrap_or(arrival.received_at / 1000);
+        let stated_lifetime = stated_lifetime(&headers, &directives, sent);
+        let unchanged_for = date::of_header(&headers, header::LAST_MODIFIED)
+            .map(|modified| sent.saturating_sub(modified));
+        Self { status, headers, arrival, initial_age, directives, stated_lifetime, unchanged_for }
+    }
+
+    /// Milliseconds (§4.2.3).
+    pub fn age(&self, now: u64) -> u64 {
+        self.initial_age + now.saturating_sub(self.arrival.received_at)
+    }
+
+    /// Roughly the bytes that the headers take.
+    pub fn size(&self) -> usize {
+        self.headers.iter().map(|(name, value)| name.as_str().len() + value.len() + 6).sum()
+    }
+}
+
+/// Seconds, for a response sent at `sent` (§4.2.1). A malformed Expires lies in the past (§5.3).
+pub fn stated_lifetime(headers: &HeaderMap, directives: &Directives, sent: u64) -> Option<u64> {
+    directives.s_maxage.or(directives.max_age).or_else(|| {
+        let lines = headers.get_all(header::EXPIRES).into_iter().filter(|_| !directives.targeted);
+        let expires =
+            lines.map(|line| line.to_str().ok().and_then(date::parse).unwrap_or(0)).min()?;
+        Some(expires.saturating_sub(sent))
+    })
+}
+
+/// These describe one message's body, so they are wrong on any other part of the representation.
+pub fn remove_body_digests(headers: &mut HeaderMap) {
+    headers.remove("content-md5");
+    headers.remove("content-digest");
+}
+
+/// A copy that does not keep the connection's whole read buffer alive.
+fn owned(name: &HeaderName, value: &HeaderValue) -> Option<(HeaderName, HeaderValue)> {
+    Some((name.clone(), HeaderValue::from_bytes(value.as_bytes()).ok()?))
+}
+
+#[derive(Serialize, Deserialize)]
+struct Stored {
+    status: u16,
+    headers: Vec<(String, Bytes)>,
+    arrival: Arrival,
+    initial_age: u64,
+}
+
+impl From<Head> for Stored {
+    fn from(head: Head) -> Self {
+        let headers = head
+            .headers
+            .iter()
+            .map(|(name, value)| (name.to_string(), Bytes::copy_from_slice(value.as_bytes())));
+        Self {
+            status: head.status.as_u16(),
+            headers: headers.collect(),
+            arrival: head.arrival,
+            initial_age: head.initial_age,
+        }
+    }
+}
+
+impl TryFrom<Stored> for Head {
+    type Error = http::Error;
+
+    fn try_from(stored: Stored) -> Result<Self, http::Error> {
+        let mut headers = HeaderMap::new();
+        for (name, value) in stored.headers {
+            headers
+                .try_append(HeaderName::try_from(name)?, HeaderValue::from_maybe_shared(value)?)?;
+        }
+        let directives = Directives::of_response(&headers);
+        Ok(Self::derive(
+            StatusCode::from_u16(stored.status)?,
+            headers,
+            stored.arrival,
+            stored.initial_age,
+            directives,
+        ))
+    }
+}

@@ -1,0 +1,16 @@
+//! HTTP rules as pure functions of headers and a given time. Nothing here does I/O or reads a clock.
+//! Times are milliseconds since 1970, and section numbers are those of RFC 9111 unless they say more.
+
+pub mod address;
+pub mod conditional;
+pub mod date;
+pub mod directives;
+pub mod fields;
+pub mod freshness;
+pub mod head;
+pub mod path;
+pub mod range;
+pub mod request;
+pub mod storable;
+pub mod validator;
+pub mod vary;

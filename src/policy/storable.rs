@@ -1,0 +1,84 @@
+//! Whether a response may be stored, and is worth storing (§3).
+
+use http::{StatusCode, header};
+
+use super::freshness::takes_namespace_lifetime;
+use super::head::Head;
+use super::request::Request;
+use crate::config::Rules;
+
+/// Why a response is passed on and not kept.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Unstorable {
+    Status,
+    NoStore,
+    Private,
+    Authorised,
+    /// It has neither a lifetime nor a validator, so it could never be used again.
+    NeverReusable,
+}
+
+pub fn check(request: &Request, head: &Head, rules: &Rules) -> Result<(), Unstorable> {
+    let stated = &head.directives;
+    // These answer one request's range, conditions or pace, and say nothing of the object.
+    let of_one_request =
+        matches!(head.status.as_u16(), ..200 | 304 | 412 | 416 | 428 | 429 | 431 | 511);
+    if of_one_request || (stated.must_understand && head.status.canonical_reason().is_none()) {
+        return Err(Unstorable::Status);
+    }
+    // §5.2.2.3: must-understand lifts no-store for a cache that knows the status.
+    if request.directives.no_store || (stated.no_store && !stated.must_understand) {
+        return Err(Unstorable::NoStore);
+    }
+    if stated.private && request.credential.is_none() {
+        return Err(Unstorable::Private);
+    }
+    if request.is_personal() && !stated.shares_authorised() {
+        return Err(Unstorable::Authorised);
+    }
+    if head.stated_lifetime.is_none() && !allows_guessing(head) {
+        return Err(Unstorable::Status);
+    }
+    // A date cannot tell one user's page from another's, so with a cookie only an ETag will do.
+    let impersonal = !request.has_cookie || request.credential.is_some();
+    let revalidates =
+        head.headers.contains_key(header::ETAG) || (impersonal && head.unchanged_for.is_some());
+    let lives = match head.stated_lifetime {
+        Some(seconds) => {
+            seconds > 0 || stated.stale_while_revalidate.or(stated.stale_if_error).is_some()
+        }
+        None => {
+            impersonal && rules.default_max_age.is_some() && takes_namespace_lifetime(head.status)
+        }
+    };
+    let overridden =
+        rules.force_max_age.is_some() || (impersonal && !rules.revalidate_grace.is_zero());
+    let useful = revalidates
+        || (lives && !stated.no_cache)
+        || (overridden && takes_namespace_lifetime(head.status));
+    useful.then_some(()).ok_or(Unstorable::NeverReusable)
+}
+
+/// §4.2.2 and RFC 9110 §15.1
+pub fn allows_guessing(head: &Head) -> bool {
+    head.directives.public
+        || matches!(
+            head.status.as_u16(),
+            200 | 203 | 204 | 300 | 301 | 308 | 404 | 405 | 410 | 414 | 501
+        )
+}
+
+/// Whether a stored response is one that this request may be given at all.
+pub fn may_serve(request: &Request, head: &Head) -> bool {
+    // The origin may show more to a known user than it showed to the stranger who filled the cache.
+    !request.is_personal() || head.directives.shares_authorised()
+}
+
+pub fn is_gone(status: StatusCode) -> bool {
+    matches!(status, StatusCode::NOT_FOUND | StatusCode::GONE)
+}
+
+/// The statuses that mean "try again", and that `stale-if-error` covers.
+pub fn is_passing_error(status: StatusCode) -> bool {
+    matches!(status.as_u16(), 408 | 429 | 500 | 502..=504 | 520..=530)
+}

@@ -1,0 +1,85 @@
+//! What proves that two responses carry the same bytes (RFC 9110 §8.8).
+
+use http::{HeaderMap, header};
+use serde::{Deserialize, Serialize};
+
+use super::{date, fields};
+use crate::config::ValidatorChoice;
+
+/// A strong validator. It is fixed when a version is first seen: a Last-Modified that was too young
+/// then stays weak, as the file may have changed again within that second.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Validator {
+    Etag(String),
+    Modified {
+        at: u64,
+        /// A weak ETag cannot prove sameness, but a different one proves a change.
+        weak_etag: Option<String>,
+    },
+}
+
+impl Validator {
+    pub fn of(headers: &HeaderMap, choice: ValidatorChoice) -> Option<Self> {
+        let etag = fields::text(headers, header::ETAG).filter(|_| choice == ValidatorChoice::Etag);
+        if let Some(etag) = etag.filter(|etag| !is_weak(etag) && !opaque(etag).is_empty()) {
+            return Some(Self::Etag(etag.to_owned()));
+        }
+        let at = date::of_header(headers, header::LAST_MODIFIED)?;
+        (date::of_header(headers, header::DATE)? > at)
+            .then(|| Self::Modified { at, weak_etag: etag.map(str::to_owned) })
+    }
+
+    pub fn if_range(&self) -> String {
+        match self {
+            Self::Etag(etag) => etag.clone(),
+            Self::Modified { at, .. } => date::format(*at),
+        }
+    }
+
+    pub fn matches(&self, headers: &HeaderMap) -> bool {
+        let theirs = fields::text(headers, header::ETAG);
+        match self {
+            Self::Etag(etag) => theirs == Some(etag),
+            Self::Modified { at, weak_etag } => {
+                date::of_header(headers, header::LAST_MODIFIED) == Some(*at)
+                    && weak_etag
+                        .as_deref()
+                        .zip(theirs)
+                        .is_none_or(|(ours, theirs)| opaque(ours) == opaque(theirs))
+            }
+        }
+    }
+}
+
+pub fn is_weak(etag: &str) -> bool {
+    etag.starts_with("W/") || etag.starts_with("w/")
+}
+
+/// An entity tag without its weakness mark and quotes, for the weak comparison.
+pub fn opaque(etag: &str) -> &str {
+    (if is_weak(etag) { &etag[2..] } else { etag }).trim_matches('"')
+}
+
+/// The headers that ask whether a stored response is still current (§4.3.1).
+pub fn revalidation_headers(stored: &HeaderMap, choice: ValidatorChoice) -> HeaderMap {
+    let etag = stored.get(header::ETAG).filter(|_| choice == ValidatorChoice::Etag);
+    let conditions = [
+        (header::IF_NONE_MATCH, etag),
+        (header::IF_MODIFIED_SINCE, stored.get(header::LAST_MODIFIED)),
+    ];
+    conditions.into_iter().filter_map(|(name, value)| Some((name, value?.clone()))).collect()
+}
+
+/// Whether a 304, or the answer to a HEAD, speaks of the stored response (§4.3.4, §4.3.5).
+pub fn describes_stored(stored: &HeaderMap, reply: &HeaderMap, choice: ValidatorChoice) -> bool {
+    let etags = fields::text(stored, header::ETAG).zip(fields::text(reply, header::ETAG));
+    match etags.filter(|_| choice == ValidatorChoice::Etag) {
+        Some((ours, theirs)) => opaque(ours) == opaque(theirs),
+        None => {
+            let dates = date::of_header(stored, header::LAST_MODIFIED)
+                .zip(date::of_header(reply, header::LAST_MODIFIED));
+            dates.is_none_or(|(ours, theirs)| ours == theirs)
+        }
+    }
+}

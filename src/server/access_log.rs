@@ -1,0 +1,110 @@
+//! One log line for each request, written when its response has ended or broken off.
+
+use std::pin::Pin;
+use std::task::{Context, Poll};
+use std::time::Instant;
+
+use bytes::Bytes;
+use http::{HeaderValue, Method, StatusCode, Uri, header};
+use http_body::{Frame, SizeHint};
+
+use super::Peer;
+use super::activity::Exchange;
+use crate::cache::{Body, Response};
+use crate::policy::path;
+
+/// What is logged of a request. Of its headers that is only Range, so no credential can slip in.
+pub struct Arrival {
+    peer: Peer,
+    method: Method,
+    uri: Uri,
+    range: Option<HeaderValue>,
+    at: Instant,
+}
+
+impl Arrival {
+    pub fn of<B>(request: &http::Request<B>, peer: Peer) -> Self {
+        let range = request.headers().get(header::RANGE).cloned();
+        Self {
+            peer,
+            method: request.method().clone(),
+            uri: request.uri().clone(),
+            range,
+            at: Instant::now(),
+        }
+    }
+}
+
+/// A response body on its way to a client.
+pub struct Sending {
+    body: Body,
+    exchange: Exchange,
+    arrival: Option<Arrival>,
+    status: StatusCode,
+    sent: u64,
+}
+
+impl Sending {
+    pub fn wrap(
+        response: Response,
+        exchange: Exchange,
+        arrival: Option<Arrival>,
+    ) -> http::Response<Self> {
+        let status = response.status();
+        response.map(|body| Self { body, exchange, arrival, status, sent: 0 })
+    }
+}
+
+impl http_body::Body for Sending {
+    type Data = Bytes;
+    type Error = std::io::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<std::io::Result<Frame<Bytes>>>> {
+        let polled = Pin::new(&mut self.body).poll_frame(context);
+        self.exchange.set_working(polled.is_pending());
+        if let Poll::Ready(Some(Ok(frame))) = &polled {
+            self.sent += frame.data_ref().map_or(0, |data| data.len() as u64);
+        }
+        polled
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}
+
+impl Drop for Sending {
+    fn drop(&mut self) {
+        let Some(Arrival { peer, method, uri, range, at }) = &self.arrival else { return };
+        let absolute = uri.host().map(|host| {
+            format!(
+                "{}://{host}{}",
+                uri.scheme_str().unwrap_or("http"),
+                uri.path_and_query().map_or("", |target| target.as_str())
+            )
+        });
+        let target = absolute
+            .as_deref()
+            .or(uri.path_and_query().map(|target| target.as_str()))
+            .unwrap_or_default();
+        tracing::info!(
+            target: "access",
+            client = %peer,
+            method = method.as_str(),
+            path = &*path::redacted(target),
+            range = range.as_ref().and_then(|range| range.to_str().ok()),
+            status = self.status.as_u16(),
+            cache = self.body.outcome.name(),
+            bytes = self.sent,
+            micros = at.elapsed().as_micros() as u64,
+            "request"
+        );
+    }
+}

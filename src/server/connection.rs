@@ -1,0 +1,129 @@
+//! Accepting connections and running HTTP/1 or HTTP/2 on each, until told to drain.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use http::{StatusCode, Version};
+use hyper::body::Incoming;
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use hyper_util::server::conn::auto::Builder;
+use tokio::io::AsyncWriteExt;
+use tokio::sync::Semaphore;
+use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
+
+use super::access_log::{Arrival, Sending};
+use super::activity::{Activity, Exchange, Watched};
+use super::listen::{Listener, Peer, Stream};
+use crate::cache::{Engine, Problem};
+use crate::platform;
+
+/// It also bounds what hyper buffers of a response, and so the memory of a slow client.
+pub const MAX_HEADER_BYTES: usize = 64 << 10;
+/// Clients over the limit who are told so at one time. More wait in the kernel's queue.
+const MAX_REFUSALS: usize = 32;
+
+/// The configured limit, or half of the descriptors that chunk files leave, as each client may need
+/// one to the origin.
+fn connection_limit(engine: &Engine) -> usize {
+    let spare =
+        platform::file_limit().saturating_sub(crate::store::open_file_budget() + 64 + MAX_REFUSALS);
+    let to_origins: usize =
+        engine.config.namespaces.iter().map(|namespace| namespace.origin_connections).sum();
+    engine.config.max_connections.min(spare - to_origins.min(spare / 2)).max(1)
+}
+
+/// Serves until `draining` is cancelled, then gives running responses the time to finish that the
+/// configuration allows.
+pub async fn serve(engine: Arc<Engine>, listeners: Vec<Listener>, draining: CancellationToken) {
+    let limit = connection_limit(&engine);
+    let (places, refusals) =
+        (Arc::new(Semaphore::new(limit)), Arc::new(Semaphore::new(MAX_REFUSALS)));
+    let mut connections = JoinSet::new();
+    loop {
+        let accepting = futures_util::future::select_all(
+            listeners.iter().map(|listener| Box::pin(listener.accept())),
+        );
+        let accepted = tokio::select! {
+            biased;
+            () = draining.cancelled() => break,
+            Some(_) = connections.join_next() => continue,
+            (accepted, ..) = accepting => accepted,
+        };
+        match (accepted, places.clone().try_acquire_owned()) {
+            (Ok((stream, peer)), Ok(place)) => {
+                let connection = run(engine.clone(), stream, peer, draining.child_token());
+                connections.spawn(async move { (connection.await, drop(place)).0 });
+            }
+            (Ok((stream, _)), Err(_)) => {
+                let turn = refusals.clone().acquire_owned().await;
+                connections.spawn(async move { (refuse(stream, limit).await, drop(turn)).0 });
+            }
+            (Err(error), _)
+                if matches!(
+                    error.kind(),
+                    std::io::ErrorKind::ConnectionAborted | std::io::ErrorKind::InvalidInput
+                ) => {}
+            (Err(error), _) => {
+                tracing::warn!(%error, "cannot accept a connection");
+                tokio::time::sleep(Duration::from_millis(100)).await;
+            }
+        }
+    }
+    drop(listeners);
+    let _ = tokio::time::timeout(engine.config.drain_timeout, async {
+        while connections.join_next().await.is_some() {}
+    })
+    .await;
+    connections.shutdown().await;
+}
+
+async fn run(engine: Arc<Engine>, stream: Stream, peer: Peer, draining: CancellationToken) {
+    let activity = Arc::new(Activity::default());
+    let service = service_fn(|request: http::Request<Incoming>| {
+        let (engine, exchange) = (engine.clone(), Exchange::begin(&activity));
+        activity.needs_reset.store(request.version() == Version::HTTP_10, Relaxed);
+        let arrival = engine.config.access_log.then(|| Arrival::of(&request, peer));
+        async move {
+            Ok::<_, Infallible>(Sending::wrap(
+                super::handle(&engine, request, peer).await,
+                exchange,
+                arrival,
+            ))
+        }
+    });
+    let mut builder = Builder::new(TokioExecutor::new());
+    builder.http1().max_buf_size(MAX_HEADER_BYTES).header_read_timeout(None);
+    builder.http2().max_header_list_size(MAX_HEADER_BYTES as u32).max_concurrent_streams(128);
+    let io = TokioIo::new(Watched { stream, activity: activity.clone() });
+    let mut connection = std::pin::pin!(builder.serve_connection(io, service));
+    let mut expiry =
+        std::pin::pin!(activity.expiry(engine.config.header_timeout, engine.config.send_timeout));
+    tokio::select! {
+        biased;
+        _ = &mut connection => return,
+        () = &mut expiry => return,
+        () = draining.cancelled() => connection.as_mut().graceful_shutdown(),
+    }
+    let _ = connection.await;
+}
+
+async fn refuse(mut stream: Stream, limit: usize) {
+    let detail = format!(
+        "all {limit} connections are in use; try again, or raise max_connections and the open-file limit"
+    );
+    let json = Problem::new(StatusCode::SERVICE_UNAVAILABLE, detail).json();
+    let head = "HTTP/1.1 503 Service Unavailable\r\ncontent-type: application/problem+json\r\nretry-after: 1\r\nconnection: close";
+    let answer = async {
+        stream
+            .write_all(format!("{head}\r\ncontent-length: {}\r\n\r\n{json}", json.len()).as_bytes())
+            .await?;
+        stream.shutdown().await?;
+        // Closing with the request unread would reset the connection and lose the answer.
+        tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
+    };
+    let _ = tokio::time::timeout(Duration::from_millis(500), answer).await;
+}

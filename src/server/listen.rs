@@ -1,0 +1,121 @@
+//! Binding TCP ports and Unix sockets, with errors that say what to do.
+
+use std::fmt;
+use std::io::{self, ErrorKind};
+use std::net::SocketAddr;
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use tokio::net::{TcpListener, TcpSocket, TcpStream, UnixListener, UnixSocket, UnixStream};
+use tokio_util::either::Either;
+
+const BACKLOG: u32 = 4096;
+
+pub type Stream = Either<TcpStream, UnixStream>;
+
+/// Who is at the other end of a connection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Peer {
+    Tcp {
+        remote: SocketAddr,
+        local: SocketAddr,
+    },
+    /// A Unix socket, or a caller in this process.
+    Local,
+}
+
+impl fmt::Display for Peer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Tcp { remote, .. } => remote.ip().fmt(f),
+            Self::Local => f.write_str("local"),
+        }
+    }
+}
+
+pub enum Listener {
+    Tcp(TcpListener),
+    Unix { listener: UnixListener, _file: SocketFile },
+}
+
+/// Removed when its listener closes.
+pub struct SocketFile(PathBuf);
+
+impl Drop for SocketFile {
+    fn drop(&mut self) {
+        let _ = std::fs::remove_file(&self.0);
+    }
+}
+
+impl Listener {
+    /// `flag` is the one that would choose another address.
+    pub fn tcp(address: SocketAddr, flag: &str) -> Result<Self, String> {
+        let bind = || {
+            let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+            socket.set_reuseaddr(true)?;
+            socket.bind(address)?;
+            socket.listen(BACKLOG)
+        };
+        bind().map(Self::Tcp).map_err(|error: io::Error| match error.kind() {
+            ErrorKind::AddrInUse => format!("{address} is already in use; stop what listens there, or choose another with {flag}"),
+            _ => format!("cannot listen on {address}: {error}; choose another address with {flag}"),
+        })
+    }
+
+    /// Replaces a stale socket, but neither a live one nor any other kind of file.
+    pub fn unix(path: &Path, mode: u32) -> Result<Self, String> {
+        let shown = path.display();
+        if let Ok(found) = std::fs::symlink_metadata(path) {
+            match std::os::unix::net::UnixStream::connect(path) {
+                _ if !found.file_type().is_socket() => {
+                    return Err(format!("{shown} exists and is not a socket; choose another path"));
+                }
+                Err(error) if error.kind() == ErrorKind::ConnectionRefused => {
+                    drop(std::fs::remove_file(path))
+                }
+                _ => {
+                    return Err(format!(
+                        "the socket {shown} is in use; stop what listens there, or choose another path"
+                    ));
+                }
+            }
+        }
+        let bind = || {
+            let socket = UnixSocket::new_stream()?;
+            socket.bind(path)?;
+            let file = SocketFile(path.to_owned());
+            // Nobody can connect before `listen`, so the mode is in force from the start.
+            std::fs::set_permissions(path, std::fs::Permissions::from_mode(mode))?;
+            Ok(Self::Unix { listener: socket.listen(BACKLOG)?, _file: file })
+        };
+        bind().map_err(|error: io::Error| match error.kind() {
+            ErrorKind::InvalidInput => {
+                format!("the socket path {shown} is too long; choose one of at most 103 bytes")
+            }
+            _ => format!(
+                "cannot listen on {shown}: {error}; check that its directory exists and is writable"
+            ),
+        })
+    }
+
+    pub fn tcp_address(&self) -> Option<SocketAddr> {
+        match self {
+            Self::Tcp(listener) => listener.local_addr().ok(),
+            Self::Unix { .. } => None,
+        }
+    }
+
+    pub(super) async fn accept(&self) -> io::Result<(Stream, Peer)> {
+        match self {
+            Self::Tcp(listener) => {
+                let (stream, remote) = listener.accept().await?;
+                let local = stream.local_addr()?;
+                stream.set_nodelay(true)?;
+                Ok((Either::Left(stream), Peer::Tcp { remote, local }))
+            }
+            Self::Unix { listener, .. } => {
+                Ok((Either::Right(listener.accept().await?.0), Peer::Local))
+            }
+        }
+    }
+}

@@ -1,0 +1,88 @@
+//! One request on a data listener: checks, routing, and the last touches to its response.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::{HeaderMap, Method, StatusCode, header};
+use http_body_util::BodyExt;
+
+use super::route::{self, Route};
+use super::{Peer, url_mode};
+use crate::cache::{Ask, Engine, Problem, Response};
+use crate::config::Namespace;
+use crate::origin::BoxError;
+use crate::policy::fields;
+use crate::policy::range::MAX_RANGES;
+use crate::policy::request::Request;
+
+pub async fn handle<B>(engine: &Arc<Engine>, request: http::Request<B>, peer: Peer) -> Response
+where
+    B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
+{
+    let (head, body) = request.into_parts();
+    let (ask, forward) = match admit(engine, head, peer) {
+        Ok(admitted) => admitted,
+        Err(problem) => return problem.response(),
+    };
+    let origin = ask.origin.clone();
+    let upload = (!body.is_end_stream()).then(|| body.map_err(Into::into).boxed_unsync());
+    let mut response = engine.answer(ask, upload).await;
+    if !forward
+        && (response.status().is_redirection() || matches!(response.status().as_u16(), 201 | 202))
+    {
+        localise(response.headers_mut(), &origin.namespace);
+    }
+    if origin.namespace.is_url_mode() {
+        url_mode::clean_response(response.headers_mut());
+    }
+    response
+}
+
+fn admit(
+    engine: &Engine,
+    mut head: http::request::Parts,
+    peer: Peer,
+) -> Result<(Ask, bool), Problem> {
+    if head.method == Method::CONNECT {
+        let detail = "a tunnel cannot be cached; ask for http://localhost:7878/https://host/path instead of setting https_proxy";
+        return Err(Problem::new(StatusCode::NOT_IMPLEMENTED, detail));
+    }
+    if fields::list(&head.headers, header::VIA).any(|hop| hop.contains(&engine.pseudonym)) {
+        let detail = "this request has passed through this proxy already; check the origin URL and the proxy variables";
+        return Err(Problem::new(StatusCode::LOOP_DETECTED, detail));
+    }
+    let Route { origin, target, forward } = route::find(engine, &head, peer)?;
+    if origin.namespace.is_url_mode() {
+        url_mode::clean_request(&mut head.headers);
+    }
+    // Range means something only to GET (RFC 9110 §14.2), but a signature may cover it anywhere.
+    let mut request = Request::new(head.headers, &origin.namespace.rules).map_err(|_| {
+        Problem::new(
+            StatusCode::RANGE_NOT_SATISFIABLE,
+            format!("a request may have at most {MAX_RANGES} ranges"),
+        )
+    })?;
+    if head.method != Method::GET {
+        request.ranges.0.clear();
+    }
+    if request.is_signed() {
+        match head.uri.authority().and_then(|authority| authority.as_str().parse().ok()) {
+            _ if origin.namespace.is_url_mode() && !forward => {
+                drop(request.headers.remove(header::HOST))
+            }
+            Some(host) => drop(request.headers.entry(header::HOST).or_insert(host)),
+            None => {}
+        }
+    }
+    Ok((Ask { origin, method: head.method, target, request }, forward))
+}
+
+/// Keeps a client that is sent to another of the origin's URLs on the proxy.
+fn localise(headers: &mut HeaderMap, namespace: &Namespace) {
+    let path = fields::text(headers, header::LOCATION).and_then(|url| namespace.proxy_path(url));
+    // Two slashes at the start would name a host.
+    let path = path.map(|path| if path.starts_with("//") { format!("/.{path}") } else { path });
+    if let Some(path) = path.and_then(|path| path.parse().ok()) {
+        headers.insert(header::LOCATION, path);
+    }
+}

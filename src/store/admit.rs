@@ -1,0 +1,146 @@
+//! Adding, updating and removing versions.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use parking_lot::Mutex;
+
+use super::catalog::{Listing, Recency, Region, WHOLE_RECORD};
+use super::disk::HOME;
+use super::entry::Versions;
+use super::keys::{Key, random};
+use super::layout::MAX_INLINE;
+use super::queues::Tier;
+use super::version::{Description, Removal, Version};
+use super::writer::counted_bytes;
+use super::{Entry, Held, Store, VersionId};
+use crate::clock;
+use crate::policy::head::Head;
+
+/// Variants kept of one URL. The oldest makes way.
+pub const MAX_VARIANTS: usize = 32;
+
+/// New versions are not kept while this many entries wait for the index.
+const MAX_UNSAVED: usize = 20_000;
+
+impl Store {
+    /// Adds a version in place of those that `replaces` picks.
+    ///
+    /// It comes back already removed if the entry's `generation` has passed or there is no room:
+    /// then it serves the readers who are waiting for it, and no others.
+    pub fn admit(
+        &self,
+        entry: &Arc<Entry>,
+        generation: u64,
+        description: Description,
+        replaces: impl Fn(&Version) -> bool,
+    ) -> io::Result<Held> {
+        let key = Key::new(random()?);
+        let own = self.keys.name(&[
+            b"version",
+            &entry.id.0,
+            &super::record::encode(&description.selector)?,
+            &random::<16>()?,
+        ]);
+        let (id, length) = (VersionId::new(entry.id, &own), description.length);
+        let inline = if length <= MAX_INLINE { length as usize } else { 0 };
+        let record_bytes =
+            counted_bytes(256 + entry.name.len() + description.head.size() + inline, length);
+        let version = Held {
+            entry: entry.clone(),
+            version: Arc::new(Version::new(id, self.layout, key, description)),
+        };
+
+        let has_room = self.has_room_for_a_record();
+        let mut versions = entry.versions.write();
+        if versions.generation == generation {
+            self.retire_where(&mut versions, |old| {
+                old.selector == version.selector || replaces(old)
+            });
+        }
+        if versions.generation == generation && has_room {
+            if let Some(oldest) = versions
+                .list
+                .first()
+                .map(|oldest| oldest.id)
+                .filter(|_| versions.list.len() >= MAX_VARIANTS)
+            {
+                self.retire_where(&mut versions, |old| old.id == oldest);
+            }
+            versions.list.push(version.version.clone());
+            let regions = vec![Region::new(
+                WHOLE_RECORD,
+                HOME,
+                0,
+                Recency { at: clock::now(), tier: Tier::Once },
+            )];
+            self.catalog.lock().insert(Listing {
+                id,
+                name: &entry.name,
+                namespace: &entry.namespace,
+                length,
+                record_bytes,
+                regions,
+            });
+        } else {
+            self.retire(&version);
+        }
+        drop(versions);
+        self.save_version_later(&version);
+        self.keep_hot(entry);
+        Ok(version)
+    }
+
+    fn has_room_for_a_record(&self) -> bool {
+        let catalog = self.catalog.lock();
+        let (charged, limit) = (catalog.charged(HOME), self.home_limit.load(Relaxed));
+        // Blocks can be evicted to make way; only an index that is too large by itself cannot.
+        let index = charged
+            - catalog.disks[usize::from(HOME)].block_bytes
+            - catalog.disks[usize::from(HOME)].transient_bytes;
+        drop(catalog);
+        if charged > self.disk(HOME).config.high_watermark.of(limit) {
+            self.crowded.notify_one();
+        }
+        index < limit && self.unsaved.lock().len() < MAX_UNSAVED
+    }
+
+    pub fn update_head(&self, version: &Held, head: Head) {
+        version.head.store(Arc::new(head));
+        self.save_version_later(version);
+    }
+
+    pub fn remove(&self, version: &Held) {
+        self.retire_where(&mut version.entry.versions.write(), |other| other.id == version.id);
+        self.save_entry_later(&version.entry);
+    }
+
+    /// Removes every variant at once, and keeps out answers that were requested before now.
+    pub fn invalidate(&self, entry: &Arc<Entry>) {
+        let mut versions = entry.versions.write();
+        versions.generation += 1;
+        self.retire_where(&mut versions, |_| true);
+        drop(versions);
+        self.save_entry_later(entry);
+    }
+
+    fn retire_where(&self, versions: &mut Versions, test: impl Fn(&Version) -> bool) {
+        let Versions { list, dropped, .. } = versions;
+        list.retain(|version| {
+            let goes = test(version);
+            if goes {
+                self.retire(version);
+                dropped.push(version.id);
+            }
+            !goes
+        });
+    }
+
+    fn retire(&self, version: &Version) {
+        let footprint = || Mutex::new(self.catalog.lock().remove(version.id));
+        version
+            .removal
+            .get_or_init(|| Removal { writer: self.jobs.clone(), footprint: footprint() });
+    }
+}

@@ -1,0 +1,210 @@
+//! A storage directory: its identity, its limits, its health and the names of its files.
+
+use std::fs::{self, File};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use parking_lot::Mutex;
+
+use super::error::{At, StoreError};
+use super::files;
+use super::id::VersionId;
+use super::keys::random;
+use super::manifest::Manifest;
+use crate::config::Directory;
+
+/// A storage directory's place in the configuration.
+pub type DiskNumber = u8;
+/// The cache directory, which also holds the index.
+pub const HOME: DiskNumber = 0;
+
+const UUID_FILE: &str = "directory.uuid";
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Limits {
+    /// As configured.
+    pub size: u64,
+    /// The size, or less where the floor of free space comes first.
+    pub limit: u64,
+    pub high: u64,
+    pub low: u64,
+    pub free: u64,
+}
+
+pub struct Disk {
+    pub config: Directory,
+    /// Unknown only for a directory that is absent and was never seen under this path.
+    uuid: OnceLock<[u8; 16]>,
+    cache: String,
+    present: AtomicBool,
+    /// The error that stops writes until a probe succeeds.
+    fault: Mutex<Option<String>>,
+}
+
+impl Disk {
+    /// Opens the directories, and notes in the manifest where each one is now.
+    pub fn open_all(
+        configs: &[Directory],
+        manifest: &mut Manifest,
+    ) -> Result<Vec<Self>, StoreError> {
+        let mut disks: Vec<Self> = Vec::new();
+        for config in configs {
+            let disk = Self::open(config, manifest, disks.is_empty())?;
+            if disk.is_present()
+                && disks.iter().any(|other| other.is_present() && other.uuid() == disk.uuid())
+            {
+                let fault = "is another storage directory under a second name, or a copy of one";
+                return Err(StoreError::ForeignDirectory { path: config.path.clone(), fault });
+            }
+            disks.push(disk);
+        }
+        let known = disks
+            .iter()
+            .rev()
+            .filter_map(|disk| Some((hex::encode(disk.uuid()?), disk.config.path.clone())));
+        manifest.directories = known.collect();
+        Ok(disks)
+    }
+
+    fn open(config: &Directory, manifest: &Manifest, is_home: bool) -> Result<Self, StoreError> {
+        let path = &config.path;
+        let disk = Self {
+            config: config.clone(),
+            uuid: OnceLock::new(),
+            cache: manifest.cache.clone(),
+            present: AtomicBool::new(false),
+            fault: Mutex::new(None),
+        };
+        let remembered = manifest
+            .directories
+            .iter()
+            .find(|(_, seen)| *seen == path)
+            .and_then(|(uuid, _)| parse_uuid(uuid));
+        let uuid = match (read_identity(path), remembered) {
+            (Some((uuid, cache)), _) if cache == manifest.cache => uuid,
+            (Some((uuid, _)), _) if !is_home && Some(uuid) != remembered => {
+                return Err(StoreError::ForeignDirectory {
+                    path: path.clone(),
+                    fault: "belongs to another cache",
+                });
+            }
+            // Its blocks are kept in mind in case it comes back.
+            (None, Some(uuid)) if !path.is_dir() => uuid,
+            // Only the UUID file is lost or damaged.
+            (_, Some(uuid)) if path.join("chunks").is_dir() => {
+                disk.initialise(uuid).unwrap_or(uuid)
+            }
+            _ => random()
+                .and_then(|uuid| disk.initialise(uuid))
+                .at("set up the storage directory", path)?,
+        };
+        disk.uuid.get_or_init(|| uuid);
+        disk.probe();
+        Ok(disk)
+    }
+
+    fn initialise(&self, uuid: [u8; 16]) -> io::Result<[u8; 16]> {
+        files::create_dirs(&self.chunks_dir())?;
+        files::replace(
+            &self.config.path.join(UUID_FILE),
+            format!("{}\n{}\n", show_uuid(uuid), self.cache).as_bytes(),
+        )?;
+        Ok(uuid)
+    }
+
+    pub fn uuid(&self) -> Option<[u8; 16]> {
+        self.uuid.get().copied()
+    }
+
+    /// Looks whether the directory is still there, or back, and whether it takes writes again.
+    pub fn probe(&self) {
+        let identity = read_identity(&self.config.path).map(|(uuid, _)| uuid);
+        let present = identity.is_some() && identity == self.uuid();
+        if self.present.swap(present, Relaxed) && !present {
+            tracing::warn!(directory = %self.config.path.display(), "a storage directory has gone");
+        }
+        if present && self.fault.lock().is_some() {
+            let probe = self.config.path.join("probe");
+            let written = files::create_dir(&self.chunks_dir())
+                .and_then(|()| fs::write(&probe, [0; 1 << 16]));
+            if written.and(files::remove(&probe)).is_ok() {
+                *self.fault.lock() = None;
+            }
+        }
+    }
+
+    pub fn is_present(&self) -> bool {
+        self.present.load(Relaxed)
+    }
+
+    pub fn is_writable(&self) -> bool {
+        self.is_present() && self.fault.lock().is_none()
+    }
+
+    pub fn note_write_error(&self, error: &io::Error) {
+        if self.fault.lock().replace(error.to_string()).is_none() {
+            tracing::warn!(directory = %self.config.path.display(), %error, "a storage directory takes no writes");
+        }
+    }
+
+    /// The limits now, given that `used` bytes of the file system are this directory's.
+    pub fn limits(&self, used: u64) -> Limits {
+        let Ok(space) = rustix::fs::statvfs(&self.config.path) else { return Limits::default() };
+        let (total, free) = (
+            space.f_blocks.saturating_mul(space.f_frsize),
+            space.f_bavail.saturating_mul(space.f_frsize),
+        );
+        let size = self.config.size.of(total);
+        let limit =
+            size.min(used.saturating_add(free).saturating_sub(self.config.min_free.of(total)));
+        let scaled = |mark: u64| {
+            (u128::from(mark.min(size)) * u128::from(limit) / u128::from(size.max(1))) as u64
+        };
+        let high = scaled(self.config.high_watermark.of(size));
+        Limits {
+            size,
+            limit,
+            high,
+            low: scaled(self.config.low_watermark.of(size)).min(high),
+            free,
+        }
+    }
+
+    pub fn chunks_dir(&self) -> PathBuf {
+        self.config.path.join("chunks")
+    }
+
+    pub fn chunk_path(&self, version: VersionId, chunk: u32) -> PathBuf {
+        self.chunks_dir().join(format!("{:02x}/{version}.{chunk}", version.0[0]))
+    }
+
+    pub fn open_chunk(&self, version: VersionId, chunk: u32, create: bool) -> io::Result<File> {
+        if !self.is_present() {
+            return Err(io::ErrorKind::NotFound.into());
+        }
+        let path = self.chunk_path(version, chunk);
+        if !create {
+            return files::private().open(&path).or_else(|_| File::open(&path));
+        }
+        let create = || files::private().create(true).truncate(true).open(&path);
+        create()
+            .or_else(|_| path.parent().map_or(Ok(()), files::create_dir).and_then(|()| create()))
+    }
+}
+
+/// The directory's UUID and the id of the cache that it belongs to.
+fn read_identity(path: &Path) -> Option<([u8; 16], String)> {
+    let text = fs::read_to_string(path.join(UUID_FILE)).ok()?;
+    let (uuid, cache) = text.split_once('\n')?;
+    Some((parse_uuid(uuid)?, cache.trim().to_owned()))
+}
+
+fn parse_uuid(text: &str) -> Option<[u8; 16]> {
+    hex::decode(text.trim().replace('-', "")).ok()?.try_into().ok()
+}
+
+pub fn show_uuid(uuid: [u8; 16]) -> String {
+    [0..4, 4..6, 6..8, 8..10, 10..16].map(|part| hex::encode(&uuid[part])).join("-")
+}

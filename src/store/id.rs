@@ -1,0 +1,28 @@
+//! Names that say nothing of what they name.
+
+use std::fmt;
+
+/// A URL in a namespace, with all its variants.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct EntryId(pub [u8; 16]);
+
+/// One representation. It starts with its entry's id, so an entry's records lie together.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct VersionId(pub [u8; 24]);
+
+impl VersionId {
+    pub fn new(entry: EntryId, own: &[u8]) -> Self {
+        let mut bytes = entry.0.iter().chain(own);
+        Self(std::array::from_fn(|_| bytes.next().copied().unwrap_or(0)))
+    }
+
+    pub fn entry(self) -> EntryId {
+        EntryId(std::array::from_fn(|index| self.0[index]))
+    }
+}
+
+impl fmt::Display for VersionId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&hex::encode(self.0))
+    }
+}

@@ -1,0 +1,165 @@
+//! `manifest.json`: a cache directory's format, its identity and its wrapped master key.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File, TryLockError};
+use std::io;
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+
+use super::error::{At, StoreError};
+use super::files;
+use super::keys::{Key, KeyFile, random};
+
+pub const FORMAT: u32 = 1;
+
+/// Without the manifest nothing can be read, so there are two.
+const COPIES: [&str; 2] = ["manifest.json", "manifest.copy.json"];
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Manifest {
+    pub format: u32,
+    pub cache: String,
+    pub keys: Vec<KeySlot>,
+    /// Where each storage directory was last seen, by its UUID.
+    pub directories: BTreeMap<String, PathBuf>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct KeySlot {
+    pub fingerprint: String,
+    /// Seconds since 1970.
+    pub added: u64,
+    pub wrapped: String,
+}
+
+/// A locked cache directory with its master key.
+pub struct Unlocked {
+    pub manifest: Manifest,
+    pub master: Key,
+    pub lock: File,
+}
+
+impl Manifest {
+    /// Changes nothing in a directory that it refuses.
+    pub fn open_or_create(dir: &Path, key_path: &Path) -> Result<Unlocked, StoreError> {
+        Self::read_copies(dir)?;
+        files::create_dirs(dir).at("create the cache directory", dir)?;
+        let lock = lock(&dir.join("lock"), dir)?;
+        let (manifest, master) = match Self::unlock(dir, key_path)? {
+            Some(opened) => opened,
+            None => Self::create(dir, key_path)?,
+        };
+        Ok(Unlocked { manifest, master, lock })
+    }
+
+    /// None where the directory holds no cache yet.
+    pub fn unlock(dir: &Path, key_path: &Path) -> Result<Option<(Self, Key)>, StoreError> {
+        let copies = Self::read_copies(dir)?;
+        let (key, cache) = (key_path.to_owned(), dir.to_owned());
+        let Some(first) = copies.first() else {
+            return if dir.join("index").exists() {
+                Err(StoreError::NoManifest(cache))
+            } else {
+                Ok(None)
+            };
+        };
+        let Some(key_file) = KeyFile::read(key_path)? else {
+            return Err(StoreError::MissingKey { key, cache });
+        };
+        // The copy stands in for a damaged slot, never for a removed one.
+        let fingerprint = key_file.fingerprint();
+        let removed = copies.len() > 1
+            && first.keys.len() < copies[1].keys.len()
+            && !first.has_key(&fingerprint);
+        let opened = copies.into_iter().filter(|_| !removed).find_map(|manifest| {
+            let unwrap = |slot: &KeySlot| {
+                key_file.unwrap(&hex::decode(&slot.wrapped).ok()?, &manifest.cache)
+            };
+            let master = manifest.keys.iter().find_map(unwrap)?;
+            Some((manifest, master))
+        });
+        opened.map(Some).ok_or(StoreError::WrongKey { key, cache })
+    }
+
+    fn read_copies(dir: &Path) -> Result<Vec<Self>, StoreError> {
+        #[derive(Deserialize)]
+        struct AnyFormat {
+            format: u32,
+        }
+        let mut copies = Vec::new();
+        for path in COPIES.map(|name| dir.join(name)) {
+            let bytes = match fs::read(&path) {
+                Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+                    Err(error).at("read", &path)?
+                }
+                read => read.unwrap_or_default(),
+            };
+            if let Some(any) =
+                serde_json::from_slice::<AnyFormat>(&bytes).ok().filter(|any| any.format > FORMAT)
+            {
+                return Err(StoreError::NewerFormat {
+                    cache: dir.to_owned(),
+                    found: any.format,
+                    known: FORMAT,
+                });
+            }
+            copies.extend(
+                serde_json::from_slice::<Self>(&bytes).ok().filter(|manifest| manifest.format > 0),
+            );
+        }
+        Ok(copies)
+    }
+
+    fn create(dir: &Path, key_path: &Path) -> Result<(Self, Key), StoreError> {
+        let key_file = KeyFile::read_or_create(key_path)?;
+        let create = || {
+            let master = Key::new(random()?);
+            let cache = hex::encode(random::<16>()?);
+            let mut manifest =
+                Self { format: FORMAT, cache, keys: Vec::new(), directories: BTreeMap::new() };
+            manifest.add_key(&key_file, &master)?;
+            Ok((manifest, master))
+        };
+        let (manifest, master) = create().at("make a key for", dir)?;
+        manifest.save(dir)?;
+        Ok((manifest, master))
+    }
+
+    pub fn has_key(&self, fingerprint: &str) -> bool {
+        self.keys.iter().any(|slot| slot.fingerprint == fingerprint)
+    }
+
+    pub fn add_key(&mut self, key_file: &KeyFile, master: &Key) -> io::Result<()> {
+        let wrapped = hex::encode(key_file.wrap(master, &self.cache)?);
+        self.keys.push(KeySlot {
+            fingerprint: key_file.fingerprint(),
+            added: crate::clock::now() / 1000,
+            wrapped,
+        });
+        Ok(())
+    }
+
+    /// Rewrites each copy that differs, which also mends a damaged one.
+    pub fn save(&self, dir: &Path) -> Result<(), StoreError> {
+        let json = serde_json::to_vec_pretty(self)
+            .map_err(io::Error::other)
+            .at("encode the manifest of", dir)?;
+        for path in COPIES.map(|name| dir.join(name)) {
+            if fs::read(&path).ok().as_ref() != Some(&json) {
+                files::replace(&path, &json).at("write", &path)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Held until the file is dropped or the process ends, however it ends.
+pub fn lock(path: &Path, dir: &Path) -> Result<File, StoreError> {
+    let file = files::private().create(true).open(path).at("write in the cache directory", dir)?;
+    match file.try_lock() {
+        Ok(()) => Ok(file),
+        Err(TryLockError::WouldBlock) => Err(StoreError::InUse(dir.to_owned())),
+        Err(TryLockError::Error(error)) => Err(error).at("lock", path),
+    }
+}

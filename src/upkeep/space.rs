@@ -1,0 +1,24 @@
+//! Evicts when a disk passes its high watermark, whether the cache filled it or something else did.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::cache::Engine;
+
+const LOOK_EVERY: Duration = Duration::from_secs(1);
+/// While nothing can be evicted, every write would otherwise start another search.
+const BREATHER: Duration = Duration::from_millis(5);
+
+pub async fn watch(engine: Arc<Engine>) {
+    loop {
+        if tokio::time::timeout(LOOK_EVERY, engine.store.crowded.notified()).await.is_ok() {
+            tokio::time::sleep(BREATHER).await;
+        }
+        let _ = engine
+            .on_disk(|store| {
+                store.probe_disks();
+                store.enforce_watermarks();
+            })
+            .await;
+    }
+}
