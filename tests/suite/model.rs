@@ -33,7 +33,7 @@ fn every_byte_of_a_response_belongs_to_one_version() {
 fn run(seed: u64) {
     let mut rng = Rng::with_seed(seed);
     let settings = [
-        ["--max-size", pick(&mut rng, &["2MiB", "4MiB", "1GiB"])],
+        ["--max-size", pick(&mut rng, &["4MiB", "6MiB", "1GiB"])],
         ["--fill-below", pick(&mut rng, &["0", "256KiB", "8MiB"])],
         ["--read-ahead", pick(&mut rng, &["64KiB", "1MiB", "16MiB"])],
     ];

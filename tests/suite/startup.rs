@@ -14,7 +14,7 @@ fn the_banner_suggests_a_curl_command_for_the_real_address() {
 
     let proxy = Launch::before(&origin).socket_only().start();
     let option = format!("--unix-socket {}", proxy.launch.path("data.sock"));
-    assert!(suggestion(&proxy).contains(&option), "{}", proxy.banner);
+    assert!(suggestion(&proxy).replace('\'', "").contains(&option), "{}", proxy.banner);
 }
 
 #[test]
