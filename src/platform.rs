@@ -59,3 +59,18 @@ pub fn file_limit() -> usize {
         .unwrap_or(u64::MAX)
         .min(1 << 20) as usize
 }
+
+/// Tunes a listener whose clients are on this machine, and the connections that it accepts.
+///
+/// Loopback has no congestion, so a pacing algorithm such as BBR only costs timers. A short queue of
+/// unsent bytes keeps them in the CPU's cache until the client reads them.
+pub fn tune_for_loopback(socket: &impl std::os::fd::AsFd) {
+    #[cfg(target_os = "linux")]
+    {
+        let socket = socket2::SockRef::from(socket);
+        let _ = socket.set_tcp_congestion(b"reno");
+        let _ = socket.set_tcp_notsent_lowat(128 << 10);
+    }
+    #[cfg(not(target_os = "linux"))]
+    let _ = socket;
+}

@@ -8,6 +8,7 @@ use futures_util::stream;
 use http::{HeaderMap, HeaderValue, header};
 use http_body::Frame;
 
+use super::plan::{first_lacking, will_land};
 use super::reader::Reader;
 use super::respond::{Reach, Serving};
 use super::{Ask, Body, Engine};
@@ -110,7 +111,7 @@ impl Content {
         let lacking = self
             .later
             .iter()
-            .find_map(|span| version.first_missing(span).map(|missing| missing > span.start));
+            .find_map(|span| first_lacking(version, span).map(|missing| missing > span.start));
         // A player asks for all that follows, and would rather have a start of it than an error.
         let takes_a_start =
             lacking == Some(true) && matches!(self.ask.request.ranges.0[..], [Spec::From(_)]);
@@ -121,7 +122,7 @@ impl Content {
             }
             Ok(())
                 if !version.is_resumable()
-                    && !super::plan::will_land(
+                    && !will_land(
                         version,
                         self.later.make_contiguous(),
                         serving.fetched_for_this,

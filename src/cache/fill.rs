@@ -33,7 +33,7 @@ pub struct Fill {
     pub state: Mutex<State>,
     /// Wakes readers.
     pub landed: Notify,
-    /// Wakes flights that wait for a reader.
+    /// Wakes flights.
     pub wanted: Notify,
     /// Set when the version's bytes turn out to be wrong.
     pub condemned: OnceLock<Failure>,

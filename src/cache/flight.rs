@@ -325,7 +325,7 @@ impl Flight {
                     Some(Err(_trailers)) => {}
                     None => return self.close(&leg, end),
                 },
-                () = wanted, if !reads => {}
+                () = wanted => {}
                 _ = self.tick.tick() => overdue = true,
             }
         }

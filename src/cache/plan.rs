@@ -182,3 +182,22 @@ pub fn will_land(version: &Version, spans: &[Span], patient: bool) -> bool {
         })
     })
 }
+
+/// The first byte of `span` that is neither on disk nor in a flight's tail.
+pub fn first_lacking(version: &Version, span: &Span) -> Option<u64> {
+    version.first_missing(span)?;
+    let fill = version.attachment::<Fill>();
+    let state = fill.state.lock();
+    let mut at = span.start;
+    loop {
+        let missing = version.first_missing(&(at..span.end))?;
+        match state
+            .flights
+            .iter()
+            .find(|flight| (flight.tail_start()..flight.next).contains(&missing))
+        {
+            Some(flight) => at = flight.next,
+            None => return Some(missing),
+        }
+    }
+}

@@ -231,7 +231,9 @@ impl Reader {
             (self.at, self.rest().end, horizon, waiting, None);
         let planned = self.cover(state, &mut seat, reach);
         state.seats.insert(id, seat);
-        if state.flights.iter().any(|flight| flight.resting) {
+        if state.flights.iter().any(|flight| flight.resting)
+            || (waiting && state.is_unsettled(self.rest().end))
+        {
             self.fill.wanted.notify_waiters();
         }
         planned
@@ -250,7 +252,7 @@ impl Reader {
                 }
                 let gap = state.gap(&self.version, missing, reach);
                 flight::launch(&self.engine, &self.ask, &self.version, state, gap);
-                self.fetched = true;
+                self.fetched |= missing < self.end;
                 self.fruitless += u32::from(missing == self.at);
             }
             let Some(flight) = state.flight_for(&self.version, missing) else { break };

@@ -6,6 +6,7 @@ use http::{HeaderMap, HeaderValue, StatusCode, header};
 use smallvec::smallvec;
 
 use super::content::{Content, Multipart};
+use super::plan::first_lacking;
 use super::reader::Reader;
 use super::status::{CacheStatus, Outcome};
 use super::{Ask, Body, Engine, Problem, Response};
@@ -87,7 +88,7 @@ impl Engine {
             Body::whole(whole)
         } else {
             if serving.status.outcome == Outcome::Hit
-                && !spans.iter().all(|span| serving.version.has(span))
+                && spans.iter().any(|span| first_lacking(&serving.version, span).is_some())
             {
                 serving.status.outcome = Outcome::Partial;
             }

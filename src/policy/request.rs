@@ -1,7 +1,7 @@
 //! What the caching rules need to know of a request.
 
-use aws_lc_rs::digest;
 use http::{HeaderMap, header};
+use sha2::{Digest, Sha256};
 
 use super::directives::Directives;
 use super::range::{Ranges, TooManyRanges};
@@ -71,5 +71,5 @@ impl Request {
 
 /// Stands in for a secret wherever only equality matters.
 pub fn fingerprint(secret: &[u8]) -> String {
-    hex::encode(digest::digest(&digest::SHA256, secret))
+    hex::encode(Sha256::digest(secret))
 }

@@ -53,6 +53,9 @@ impl Listener {
         let bind = || {
             let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
             socket.set_reuseaddr(true)?;
+            if address.ip().is_loopback() {
+                crate::platform::tune_for_loopback(&socket);
+            }
             socket.bind(address)?;
             socket.listen(BACKLOG)
         };
