@@ -22,6 +22,25 @@ pub fn read_cached(file: &File, buffer: &mut [u8], offset: u64) -> io::Result<()
     Err(io::ErrorKind::WouldBlock.into())
 }
 
+/// Writes whole, aligned pages straight to the disk. Where this fails, callers write as usual.
+pub fn write_direct(path: &std::path::Path, pages: &[u8], offset: u64) -> io::Result<()> {
+    #[cfg(target_os = "linux")]
+    {
+        use rustix::fs::{Mode, OFlags};
+        let file = File::from(rustix::fs::open(
+            path,
+            OFlags::WRONLY | OFlags::DIRECT | OFlags::CLOEXEC,
+            Mode::empty(),
+        )?);
+        std::os::unix::fs::FileExt::write_all_at(&file, pages, offset)
+    }
+    #[cfg(not(target_os = "linux"))]
+    {
+        let _ = (path, pages, offset);
+        Err(io::ErrorKind::Unsupported.into())
+    }
+}
+
 /// Frees a part of a file. Where this fails, callers free whole files.
 pub fn punch_hole(file: &File, bytes: Range<u64>) -> io::Result<()> {
     #[cfg(target_os = "linux")]

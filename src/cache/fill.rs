@@ -26,7 +26,7 @@ const MAX_TRAILS: usize = 16;
 const TAIL_KEPT: u64 = 1 << 20;
 const TAIL_FRESH: Duration = Duration::from_millis(200);
 /// A flight waits for its readers when it holds this much that the disk did not take.
-pub const TAIL_LIMIT: u64 = 4 << 20;
+pub const TAIL_LIMIT: u64 = 6 << 20;
 
 #[derive(Default)]
 pub struct Fill {

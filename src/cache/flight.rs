@@ -21,8 +21,8 @@ use crate::policy::range::Span;
 use crate::policy::storable::is_passing_error;
 use crate::store::{Held, Lease, Pieces, Store, UNKNOWN};
 
-/// Large enough that the hand-over to the blocking pool costs nothing, small enough to stay in the CPU's cache.
-const WRITE_BATCH: usize = 512 << 10;
+/// Large enough that the hand-over to the blocking pool and a disk's latency cost little.
+const WRITE_BATCH: usize = 1 << 20;
 const TICK: Duration = Duration::from_millis(100);
 /// How long a flight waits for a reader to turn up or come back.
 const DESERTED: Duration = Duration::from_millis(400);
@@ -316,7 +316,7 @@ impl Flight {
                 overdue &= !self.save();
             }
             let reads = closing
-                || (interest == Interest::Now && self.unsaved.remaining() < 2 * WRITE_BATCH);
+                || (interest == Interest::Now && self.unsaved.remaining() < WRITE_BATCH);
             tokio::select! {
                 biased;
                 written = async { self.writing.as_mut()?.await.ok() }, if self.writing.is_some() => self.settle(written),

@@ -13,6 +13,7 @@ use super::files;
 use super::id::VersionId;
 use super::keys::random;
 use super::manifest::Manifest;
+use super::pace::Pace;
 use crate::config::Directory;
 
 /// A storage directory's place in the configuration.
@@ -35,6 +36,7 @@ pub struct Limits {
 
 pub struct Disk {
     pub config: Directory,
+    pub pace: Pace,
     /// Unknown only for a directory that is absent and was never seen under this path.
     uuid: OnceLock<[u8; 16]>,
     cache: String,
@@ -72,6 +74,7 @@ impl Disk {
         let path = &config.path;
         let disk = Self {
             config: config.clone(),
+            pace: Pace::default(),
             uuid: OnceLock::new(),
             cache: manifest.cache.clone(),
             present: AtomicBool::new(false),

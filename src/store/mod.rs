@@ -9,6 +9,7 @@
 
 mod admit;
 mod block;
+mod buffer;
 mod catalog;
 mod disk;
 mod entry;
@@ -21,6 +22,7 @@ mod keys;
 mod layout;
 mod load;
 mod manifest;
+mod pace;
 mod queues;
 mod read;
 mod record;

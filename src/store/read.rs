@@ -1,6 +1,5 @@
 //! Reading blocks, and dropping those that turn out to be damaged so that they are fetched again.
 
-use std::cell::RefCell;
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
@@ -10,26 +9,12 @@ use bytes::Bytes;
 use parking_lot::MutexGuard;
 
 use super::layout::Blocks;
-use super::{Held, Store};
+use super::{Held, Store, buffer};
 use crate::platform;
 use crate::policy::range::Span;
 
 /// Damage seldom comes alone, so this many blocks after a bad one are checked and mended with it.
 const CHECK_AHEAD: u32 = 256;
-
-thread_local! {
-    static SLOTS: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
-}
-
-/// Lends this thread's buffer for sealed slots.
-pub(super) fn with_slots<T>(size: u64, work: impl FnOnce(&mut [u8]) -> T) -> T {
-    SLOTS.with_borrow_mut(|slots| {
-        if slots.len() < size as usize {
-            slots.resize(size as usize, 0);
-        }
-        work(&mut slots[..size as usize])
-    })
-}
 
 /// A start of `span` in blocks that are present and lie in one file.
 fn readable(version: &Held, span: &Span) -> Option<Blocks> {
@@ -46,7 +31,7 @@ fn decrypt(
 ) -> io::Result<Vec<u8>> {
     let (layout, length) = (version.layout, version.length());
     let (stored, plain) = (layout.in_file(blocks, length), layout.span(blocks, length));
-    with_slots(stored.end - stored.start, |slots| {
+    buffer::for_read(stored.end - stored.start, |slots| {
         read(slots, stored.start)?;
         let mut content = vec![0; (plain.end - plain.start) as usize];
         match version.cipher().map(|cipher| cipher.open(blocks.start, slots, &mut content)) {

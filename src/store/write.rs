@@ -1,23 +1,30 @@
 //! Writing and dropping blocks, with the bitmap, the catalog and the index kept in step.
 
 use std::collections::VecDeque;
+use std::fs::File;
 use std::io;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
 
 use bytes::{Buf, Bytes};
 use parking_lot::MutexGuard;
 
 use super::disk::DiskNumber;
 use super::layout::{Blocks, MAX_INLINE};
-use super::read::{is_out_of_resources, with_slots};
+use super::pace::Way;
+use super::read::is_out_of_resources;
 use super::version::UNKNOWN;
-use super::{Held, Store, files};
+use super::{Held, Store, buffer, files};
 use crate::{clock, platform};
 
 /// What is freed at once when a file system turns out to be full.
 const EMERGENCY_BYTES: u64 = 16 << 20;
+
+/// Only writes this large, to objects this long, may go around the page cache.
+const STREAM_WRITE: usize = 256 << 10;
+const STREAM_LENGTH: u64 = 64 << 20;
 
 /// Bytes in the pieces in which they arrived.
 #[derive(Clone, Default)]
@@ -175,7 +182,7 @@ impl Store {
         let layout = version.layout;
         let chunk = layout.chunk_of(blocks.start);
         let stored = layout.in_file(blocks, version.length());
-        with_slots(stored.end - stored.start, |slots| {
+        buffer::for_write(stored.end - stored.start, |slots| {
             version.cipher().ok_or(io::ErrorKind::InvalidData)?.seal(
                 blocks.start,
                 &mut content,
@@ -201,7 +208,7 @@ impl Store {
                     file
                 }
             };
-            if let Err(error) = file.write_all_at(slots, stored.start) {
+            if let Err(error) = self.write_slots(version, chunk, &file, slots, stored.start) {
                 // The next try must not write through a descriptor that was opened read-only.
                 self.drop_blocks(version, blocks.clone(), &io);
                 self.open_files.remove(&(version.id, chunk));
@@ -211,6 +218,30 @@ impl Store {
             self.account(version, blocks);
             Ok(())
         })
+    }
+
+    fn write_slots(
+        &self,
+        version: &Held,
+        chunk: u32,
+        file: &File,
+        slots: &[u8],
+        at: u64,
+    ) -> io::Result<()> {
+        let disk = version.placement.read().chunks.get(&chunk).map(|&disk| self.disk(disk));
+        let streaming = version.length() >= STREAM_LENGTH
+            && slots.len() >= STREAM_WRITE
+            && slots.len().is_multiple_of(buffer::PAGE);
+        let Some(disk) = disk.filter(|_| streaming) else { return file.write_all_at(slots, at) };
+        let (way, began) = (disk.pace.choose(), Instant::now());
+        if way == Way::Buffered {
+            file.write_all_at(slots, at)?;
+        } else if platform::write_direct(&disk.chunk_path(version.id, chunk), slots, at).is_err() {
+            disk.pace.record(way, 1, Duration::from_secs(1));
+            return file.write_all_at(slots, at);
+        }
+        disk.pace.record(way, slots.len(), began.elapsed());
+        Ok(())
     }
 
     /// Forgets blocks of one chunk and frees their space.
