@@ -51,6 +51,8 @@ pub enum Contact {
         status: StatusCode,
         /// Headers, such as Set-Cookie, that only the client who caused this reply may see.
         own_headers: HeaderMap,
+        /// Whether those who waited for this reply may use it too.
+        shareable: bool,
     },
     Unstored {
         reply: Box<Reply>,
@@ -178,11 +180,16 @@ impl Engine {
     ) -> Result<Contact, Failure> {
         let head =
             version.head.load().updated(&reply.headers, errand.arrival(&reply), errand.ask.rules());
-        let own_headers = own_headers(&reply.headers, &head);
-        if !errand.may_store(&head, &reply) || !version.selector.covers(&head.headers) {
+        let mut own_headers = own_headers(&reply.headers, &head);
+        let shareable = errand.may_store(&head, &reply) && version.selector.covers(&head.headers);
+        if shareable {
+            self.store.update_head(&version, head);
+        } else {
+            // Other requests may still hold the version, so these headers stay out of it.
             self.store.remove(&version);
+            own_headers.insert(header::AGE, (head.initial_age / 1000).into());
+            own_headers.extend(head.headers);
         }
-        self.store.update_head(&version, head);
         let status = reply.status;
         if status != StatusCode::NOT_MODIFIED
             && !errand.ask.is_head()
@@ -196,7 +203,7 @@ impl Engine {
                 RangeSupport::Works,
             );
         }
-        Ok(Contact::Stored { version, status, own_headers })
+        Ok(Contact::Stored { version, status, own_headers, shareable })
     }
 
     fn admit(
@@ -252,7 +259,7 @@ impl Engine {
         if !ask.is_head() && length > 0 {
             flight::adopt(self, ask, &version, Leg::new(reply, &extent), support);
         }
-        Ok(Contact::Stored { version, status, own_headers })
+        Ok(Contact::Stored { version, status, own_headers, shareable: true })
     }
 }
 

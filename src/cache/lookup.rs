@@ -215,7 +215,7 @@ impl Lookup<'_> {
         self.engine.spawn(async move {
             let contact = engine.contact(&errand).await;
             match (leader, &contact) {
-                (Some(leader), Ok(Contact::Stored { version, status, .. })) => {
+                (Some(leader), Ok(Contact::Stored { version, status, shareable: true, .. })) => {
                     leader.share(Ok((version.clone(), *status)))
                 }
                 (Some(leader), Err(failure)) => leader.share(Err(failure.clone())),
@@ -261,7 +261,7 @@ impl Lookup<'_> {
             .flatten()
             .ok_or_else(|| Failure::local("the cache is closing"))?;
         match contact {
-            Ok(Contact::Stored { version, status, own_headers }) => {
+            Ok(Contact::Stored { version, status, own_headers, .. }) => {
                 let stored = !version.is_removed() && stored.is_none_or(|old| old.id != version.id);
                 let status =
                     CacheStatus { origin_status: Some(status), stored, ..self.outcome.into() };

@@ -81,16 +81,22 @@ impl Engine {
             answered.get(header::CONTENT_LOCATION),
             ask.request.headers.get("destination"),
         ];
-        let mut targets = vec![ask.target.to_string()];
-        for other in
-            named.into_iter().flatten().filter_map(|value| path::resolve(&url, value.as_bytes()))
-        {
-            targets.extend(
-                Some(other).filter(same_site).and_then(|other| ask.namespace().proxy_path(&other)),
-            );
+        let others = named.into_iter().flatten();
+        let others = others.filter_map(|value| path::resolve(&url, value.as_bytes()));
+        let mut targets = vec![(&ask.origin, ask.target.to_string())];
+        // Several namespaces may lead to one URL, and each keeps a copy of its own.
+        for url in others.filter(same_site).chain([url.clone()]) {
+            let url = url.split('#').next().unwrap_or_default();
+            for origin in &self.origins {
+                let leads_there =
+                    |path: &String| self.route(path).is_some_and(|to| Arc::ptr_eq(to, origin));
+                let path = origin.namespace.proxy_path(url).filter(leads_there);
+                targets.extend(path.map(|path| (origin, path)));
+            }
         }
-        for target in targets {
-            if let Ok(entry) = self.entry(&ask.origin, &target).await {
+        targets.dedup_by(|a, b| Arc::ptr_eq(a.0, b.0) && a.1 == b.1);
+        for (origin, target) in targets {
+            if let Ok(entry) = self.entry(origin, &target).await {
                 self.store.invalidate(&entry);
             }
         }

@@ -38,10 +38,10 @@ impl Engine {
     ) -> Result<Response, Failure> {
         let (head, request) = (serving.version.head.load_full(), &ask.request);
         let mut headers = head.headers.clone();
+        headers.insert(header::AGE, seconds(head.age(serving.now) / 1000));
         if !serving.own_headers.is_empty() {
             fields::overlay(&mut headers, &serving.own_headers);
         }
-        headers.insert(header::AGE, seconds(head.age(serving.now) / 1000));
         let judged = request.conditional && head.status.is_success();
         let verdict =
             if judged { conditional::judge(&request.headers, &headers) } else { Verdict::Proceed };

@@ -6,6 +6,7 @@ use bytes::Bytes;
 use http::{HeaderMap, Method, StatusCode, header};
 use http_body_util::BodyExt;
 
+use super::connection::MAX_HEADER_BYTES;
 use super::route::{self, Route};
 use super::{Peer, url_mode};
 use crate::cache::{Ask, Engine, Problem, Response};
@@ -43,6 +44,12 @@ fn admit(
     mut head: http::request::Parts,
     peer: Peer,
 ) -> Result<(Ask, bool), Problem> {
+    // hyper only bounds its buffer, which one large read can overshoot.
+    let lines = head.headers.iter().map(|(name, value)| name.as_str().len() + value.len() + 4);
+    if lines.sum::<usize>() > MAX_HEADER_BYTES {
+        let detail = format!("a request may have at most {MAX_HEADER_BYTES} bytes of headers");
+        return Err(Problem::new(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, detail));
+    }
     if head.method == Method::CONNECT {
         let detail = "a tunnel cannot be cached; ask for http://localhost:7878/https://host/path instead of setting https_proxy";
         return Err(Problem::new(StatusCode::NOT_IMPLEMENTED, detail));
@@ -54,6 +61,10 @@ fn admit(
     let Route { origin, target, forward } = route::find(engine, &head, peer)?;
     if origin.namespace.is_url_mode() {
         url_mode::clean_request(&mut head.headers);
+    }
+    // What the origin will not see must not choose a variant or a credential's copy either.
+    if head.headers.contains_key(header::CONNECTION) {
+        fields::remove_hop_by_hop(&mut head.headers);
     }
     // Range means something only to GET (RFC 9110 §14.2), but a signature may cover it anywhere.
     let mut request = Request::new(head.headers, &origin.namespace.rules).map_err(|_| {
