@@ -89,6 +89,12 @@ impl Call {
         self
     }
 
+    /// Adds each of `lines`, even where its name is there already.
+    pub fn headers(mut self, lines: &[(&str, &str)]) -> Self {
+        lines.iter().for_each(|(name, value)| self.headers.add(name, value));
+        self
+    }
+
     /// Sends `Range: bytes=` and then `ranges` as written.
     pub fn range(self, ranges: &str) -> Self {
         self.header("Range", &format!("bytes={ranges}"))
