@@ -17,3 +17,10 @@ def proxy(tmp_path: Path, nginx: Nginx) -> Iterator[Proxy]:
     """rangecache with an empty cache, in front of `nginx`."""
     with run_proxy(tmp_path / "proxy", "--origin", nginx.url) as server:
         yield server
+
+
+@pytest.fixture
+def url_proxy(tmp_path: Path) -> Iterator[Proxy]:
+    """rangecache with an empty cache in URL mode, allowed to reach loopback."""
+    with run_proxy(tmp_path / "url-proxy", "--allow-host", "127.0.0.1") as server:
+        yield server

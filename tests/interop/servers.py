@@ -16,6 +16,9 @@ PATIENCE_SECONDS = 60
 # Leaves out proxy variables and settings, which would send traffic elsewhere.
 CLEAN_ENV = {"PATH": os.environ["PATH"]}
 
+# Smaller objects are completed in the background, which would hide what a client asked for.
+FILL_BELOW = 8 << 20
+
 NGINX_CONFIG = """
 daemon off;
 master_process off;
@@ -29,7 +32,12 @@ http {{
     uwsgi_temp_path temp;
     log_format sizes $body_bytes_sent;
     access_log sizes.log sizes;
-    types {{ video/mp4 mp4; }}
+    types {{
+        video/mp4 mp4 m4s;
+        video/mp2t ts;
+        application/vnd.apple.mpegurl m3u8;
+        application/dash+xml mpd;
+    }}
     server {{
         listen 127.0.0.1:{port};
         root files;

@@ -1,19 +1,24 @@
-"""ffmpeg seeks in a video through the proxy as it does in the file."""
+"""ffmpeg plays and seeks in a video through the proxy as it does on disk."""
 
-import subprocess
 from pathlib import Path
 
-from servers import CLEAN_ENV, PATIENCE_SECONDS, Nginx, Proxy
+import pytest
+
+from clients import run
+from servers import FILL_BELOW, Nginx, Proxy
 
 FRAMES = 10
 SEEKS = (17, 3, 11)
-# Smaller objects are completed in the background, which would leave the seeks nothing to fetch.
-FILL_BELOW = 8 << 20
+# Both name their segments by relative links; HLS reaches them through a second playlist.
+STREAMS = {
+    "master.m3u8": "-f hls -hls_time 1 -hls_playlist_type vod -master_pl_name master.m3u8"
+    " -var_stream_map v:0 %v/media.m3u8",
+    "film.mpd": "-f dash -seg_duration 1 film.mpd",
+}
 
 
-def ffmpeg(*arguments: str) -> str:
-    command = ["ffmpeg", "-nostdin", "-loglevel", "error", "-xerror", *arguments]
-    return subprocess.check_output(command, env=CLEAN_ENV, text=True, timeout=PATIENCE_SECONDS)
+def ffmpeg(*arguments: str, cwd: Path | None = None) -> str:
+    return run("ffmpeg", "-nostdin", "-loglevel", "error", "-xerror", *arguments, cwd=cwd)
 
 
 def make_video(path: Path) -> None:
@@ -50,3 +55,20 @@ def test_seeks_decode_the_same_frames_and_a_second_run_is_free(nginx: Nginx, pro
 
     assert play(f"{proxy.url}/film.mp4") == expected
     assert nginx.body_bytes_sent() == first_run
+
+
+@pytest.mark.parametrize("playlist", STREAMS, ids=["hls", "dash"])
+def test_relative_links_stay_in_url_mode(nginx: Nginx, url_proxy: Proxy, playlist: str) -> None:
+    stream = nginx.files / "show"
+    stream.mkdir()
+    source = "-f lavfi -i testsrc2=size=160x120:rate=25:duration=4 -c:v libx264 -b:v 200k -g 25"
+    ffmpeg(*source.split(), *STREAMS[playlist].split(), cwd=stream)
+    size = sum(path.stat().st_size for path in stream.rglob("*") if path.is_file())
+    expected = checksums("-i", str(stream / playlist), "-c", "copy")
+    assert len(expected) == 4 * 25
+
+    # A link that led around the proxy would cost the origin again on the second run.
+    for _ in range(2):
+        url = f"{url_proxy.url}/{nginx.url}/show/{playlist}"
+        assert checksums("-i", url, "-c", "copy") == expected
+        assert nginx.body_bytes_sent() == size
