@@ -195,6 +195,6 @@ pub(super) fn parse_prefix(text: &str) -> Result<String, String> {
 pub(super) fn parse_origin(text: &str) -> Result<(String, Source), String> {
     match text.split_once('=').filter(|(prefix, _)| !prefix.contains("://")) {
         Some((prefix, url)) => Ok((parse_prefix(prefix.trim())?, Source::parse(url.trim())?)),
-        None => Ok((String::new(), Source::parse(text)?)),
+        None => Ok((String::new(), Source::parse(text.trim())?)),
     }
 }

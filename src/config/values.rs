@@ -91,6 +91,15 @@ impl Amount {
     }
 }
 
+impl std::fmt::Display for Amount {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match *self {
+            Self::Bytes(bytes) => f.write_str(&show_size(bytes)),
+            Self::Percent(percent) => write!(f, "{percent}%"),
+        }
+    }
+}
+
 impl Value for Amount {
     fn read(text: &str) -> Result<Self, String> {
         if text.eq_ignore_ascii_case("auto") {
@@ -153,7 +162,11 @@ impl Value for AllowedHost {
             return Ok(Self::Network(network));
         }
         match text.parse::<http::uri::Authority>() {
-            Ok(host) if !text.contains(['@', '*']) && has_valid_port(&host) => {
+            Ok(host)
+                if !text.contains(['@', '*'])
+                    && !host.host().is_empty()
+                    && has_valid_port(&host) =>
+            {
                 Ok(Self::Host { name: host.host().to_ascii_lowercase(), port: host.port_u16() })
             }
             _ => Err(format!(
@@ -165,7 +178,10 @@ impl Value for AllowedHost {
 
 /// `Authority` takes `host:99999` and reports no port, which would mean dialling the default one.
 pub fn has_valid_port(authority: &http::uri::Authority) -> bool {
-    authority.port_u16().is_some() || authority.as_str().ends_with(authority.host())
+    let host_and_port = authority.as_str().rsplit('@').next().unwrap_or_default();
+    host_and_port.strip_prefix(authority.host()).is_some_and(|rest| {
+        rest.is_empty() || rest.strip_prefix(':').is_some_and(|port| port.parse::<u16>().is_ok())
+    })
 }
 
 macro_rules! choice {

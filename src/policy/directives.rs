@@ -89,7 +89,7 @@ impl Directives {
         match name {
             "max-age" => lower(&mut self.max_age),
             "s-maxage" => lower(&mut self.s_maxage),
-            "max-stale" if value.is_none() => self.max_stale = Some(MAX_SECONDS),
+            "max-stale" if value.is_none() => self.max_stale = self.max_stale.or(Some(MAX_SECONDS)),
             "max-stale" => lower(&mut self.max_stale),
             "min-fresh" => lower(&mut self.min_fresh),
             "stale-while-revalidate" => lower(&mut self.stale_while_revalidate),

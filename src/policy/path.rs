@@ -8,6 +8,10 @@ use percent_encoding::{AsciiSet, CONTROLS, percent_decode, utf8_percent_encode};
 
 use crate::config::has_valid_port;
 
+const NEVER_RAW: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`');
+const NOT_IN_PATHS: &AsciiSet =
+    &NEVER_RAW.add(b'{').add(b'}').add(b'|').add(b'^').add(b'\\').add(b'[').add(b']');
+
 /// The path as the most liberal origin would read it: decoded twice, with backslashes as slashes,
 /// and without parameters, empty segments or `.`. None if it holds a `..` segment.
 pub fn liberal_reading(path: &str) -> Option<Cow<'_, str>> {
@@ -104,21 +108,34 @@ pub fn canonical_url(text: &str) -> Option<String> {
 
 /// Resolves a Location against the URL that sent it (RFC 3986 §5). None unless it is `http` or `https`.
 pub fn resolve(base: &str, location: &[u8]) -> Option<String> {
-    const NEVER_RAW: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`');
-    const NOT_IN_URIS: &AsciiSet = &NEVER_RAW.add(b'{').add(b'}').add(b'|').add(b'^').add(b'\\');
     let location = percent_encoding::percent_encode(location.trim_ascii(), NEVER_RAW).to_string();
     // An absolute target is often signed, so its path and query must not be tidied.
     if let Some(absolute) = canonical_url(&location) {
         return Some(absolute);
     }
     let (reference, query) = location.split_at(location.find(['?', '#']).unwrap_or(location.len()));
-    let strict = |text: &str| utf8_percent_encode(text, NOT_IN_URIS).to_string();
+    if reference.is_empty() && !query.starts_with('?') {
+        // Only here does the base keep its query.
+        return canonical_url(&format!("{}{query}", base.split('#').next()?));
+    }
     let (base, reference) = (strict(base.split(['?', '#']).next()?), strict(reference));
     let resolved = UriReferenceStr::new(&reference)
         .ok()?
         .resolve_against(UriAbsoluteStr::new(&base).ok()?)
         .to_string();
     canonical_url(&(resolved + query))
+}
+
+/// Escapes what servers leave raw in a path but RFC 3986 forbids. An IPv6 host keeps its brackets.
+fn strict(url: &str) -> String {
+    let path_start = match url.split_once("//") {
+        Some((scheme, rest)) if !scheme.contains('/') => {
+            scheme.len() + 2 + rest.find('/').unwrap_or(rest.len())
+        }
+        _ => 0,
+    };
+    let (origin, path) = url.split_at(path_start);
+    format!("{origin}{}", utf8_percent_encode(path, NOT_IN_PATHS))
 }
 
 /// Scheme, host and port are the same (RFC 9110 §4.3.1).

@@ -201,7 +201,9 @@ impl Extent {
             }
             _ if partial || headers.contains_key(header::CONTENT_RANGE) => Self::Unusable,
             // A 200 exactly as long as the range is more likely the range than the whole.
-            (_, Some(Spec::Bounded { first, last })) if body == Some(last - first + 1) => {
+            (_, Some(Spec::Bounded { first, last }))
+                if body.is_some_and(|body| body.checked_sub(1) == Some(last - first)) =>
+            {
                 Self::Unusable
             }
             (_, Some(Spec::Suffix(count))) if body == Some(count) => Self::Unusable,
