@@ -90,6 +90,8 @@ pub fn overlay(target: &mut HeaderMap, newer: &HeaderMap) {
 pub fn headers(lines: &[&str]) -> HeaderMap {
     let pairs = lines.iter().map(|line| line.split_once(':').unwrap());
     pairs
-        .map(|(name, value)| (name.parse::<HeaderName>().unwrap(), value.trim().parse().unwrap()))
+        .map(|(name, value)| {
+            (name.parse::<HeaderName>().unwrap(), value.trim().as_bytes().try_into().unwrap())
+        })
         .collect()
 }

@@ -14,3 +14,6 @@ pub mod request;
 pub mod storable;
 pub mod validator;
 pub mod vary;
+
+#[cfg(test)]
+mod tests;
