@@ -39,6 +39,7 @@ impl Multipart {
             .sum();
         let kind =
             HeaderValue::try_from(format!("multipart/byteranges; boundary={}", multipart.boundary));
+        headers.remove(header::CONTENT_RANGE);
         headers.insert(header::CONTENT_TYPE, kind.map_err(Failure::local)?);
         headers.insert(header::CONTENT_LENGTH, (parts + multipart.ending().len() as u64).into());
         Ok(multipart)

@@ -1,5 +1,6 @@
 //! The command line.
 
+mod config;
 mod flags;
 mod logging;
 mod serve;
@@ -8,7 +9,7 @@ use std::io::Write;
 use std::process::ExitCode;
 
 use clap::error::ErrorKind;
-use clap::{Parser, Subcommand};
+use clap::{Args, Parser, Subcommand};
 
 use crate::config::ConfigError;
 use flags::Flags;
@@ -31,6 +32,33 @@ enum Command {
 
 Each flag is also a variable (--max-size is RANGECACHE_MAX_SIZE) and a key in the --config file (max_size).")]
     Serve(Flags<true>),
+    /// Write or check a configuration file
+    Config(Local<Nested<config::Command>>),
+}
+
+/// A command with the options that find the cache on this machine.
+#[derive(Args)]
+struct Local<T: Args> {
+    #[command(flatten)]
+    command: T,
+    #[command(flatten)]
+    flags: Flags<false>,
+    /// Print JSON
+    #[arg(long, global = true)]
+    json: bool,
+}
+
+#[derive(Args)]
+struct Nested<T: Subcommand> {
+    #[command(subcommand)]
+    command: T,
+}
+
+fn run(command: Command) -> Result<(), Exit> {
+    match command {
+        Command::Serve(flags) => serve::run(flags.config()?),
+        Command::Config(local) => config::run(local.command.command, local.flags, local.json),
+    }
 }
 
 /// Why a command ends badly.
@@ -53,9 +81,7 @@ impl From<ConfigError> for Exit {
 
 pub fn main() -> ExitCode {
     let outcome = match Cli::try_parse() {
-        Ok(Cli { command: Command::Serve(flags) }) => {
-            flags.config().map_err(Exit::from).and_then(serve::run)
-        }
+        Ok(cli) => run(cli.command),
         Err(error)
             if !error.use_stderr()
                 || error.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand =>

@@ -3,8 +3,11 @@
 mod directory;
 mod layers;
 mod namespace;
+#[cfg(test)]
+mod properties;
 mod secret;
 pub(crate) mod settings;
+mod template;
 mod values;
 mod yaml;
 
@@ -19,6 +22,7 @@ pub(crate) use layers::Layer;
 use layers::{File, Layers};
 pub(crate) use namespace::{BaseUrl, Namespace, Rules, Source, below};
 use settings as key;
+pub(crate) use template::template;
 pub(crate) use values::{
     AllowedHost, LogFormat, LogLevel, Redirects, ValidatorChoice, has_valid_port, show_size,
 };

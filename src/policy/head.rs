@@ -5,6 +5,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 use serde::{Deserialize, Serialize};
 
 use super::directives::{Directives, MAX_SECONDS};
+use super::range::ContentRange;
 use super::{date, fields};
 use crate::config::Rules;
 
@@ -81,7 +82,10 @@ impl Head {
         let initial_age = (apparent_age * 1000).max(stated_age.min(MAX_SECONDS) * 1000 + delay);
         let directives = Directives::of_response(&headers);
         let of_one_transfer =
-            [header::AGE, header::CONTENT_LENGTH, header::CONTENT_RANGE, header::TRAILER];
+            [header::AGE, header::CONTENT_LENGTH, header::TRAILER];
+        if ContentRange::of(&headers).is_some() {
+            headers.remove(header::CONTENT_RANGE);
+        }
         let cookies = [header::SET_COOKIE, HeaderName::from_static("set-cookie2")];
         for name in of_one_transfer
             .iter()

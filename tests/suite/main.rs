@@ -8,6 +8,7 @@ mod support;
 
 mod cache_status;
 mod conditionals;
+mod config_file;
 mod flights;
 mod freshness;
 mod lifetimes;

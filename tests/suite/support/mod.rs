@@ -10,6 +10,7 @@
 //! Orderings are forced with a [`Gate`] or awaited with [`eventually`]; no test measures time.
 
 mod client;
+mod command;
 mod file;
 mod forward;
 mod gate;
@@ -24,6 +25,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 pub use client::{Client, Response};
+pub use command::Ran;
 pub use file::File;
 pub use forward::ForwardProxy;
 pub use gate::Gate;
