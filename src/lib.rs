@@ -1,9 +1,11 @@
 //! An encrypting HTTP caching proxy for large files that fetches only the missing byte ranges.
 
+mod admin;
 mod cache;
 mod cli;
 mod clock;
 mod config;
+mod metrics;
 mod origin;
 mod platform;
 mod policy;

@@ -93,3 +93,9 @@ pub fn tune_for_loopback(socket: &impl std::os::fd::AsFd) {
     #[cfg(not(target_os = "linux"))]
     let _ = socket;
 }
+
+/// Makes this thread yield to all others. Elsewhere the call would slow the whole process.
+pub fn lower_thread_priority() {
+    #[cfg(target_os = "linux")]
+    let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), 19);
+}

@@ -9,13 +9,13 @@ use super::fill::RangeSupport;
 use super::leg::{Leg, is_same_version};
 use super::{Ask, Engine, flight};
 use crate::origin::{Call, Failure, Reply};
-use crate::policy::fields;
 use crate::policy::head::{Arrival, Head};
 use crate::policy::range::{ContentRange, Extent, Ranges, Spec, may_refuse_ranges};
 use crate::policy::storable::{self, is_gone, is_passing_error};
 use crate::policy::validator::{Validator, describes_stored, revalidation_headers};
 use crate::policy::vary::Selector;
-use crate::store::{Description, Entry, Held, UNKNOWN, Version};
+use crate::policy::{digest, fields};
+use crate::store::{Description, Entry, Held, Integrity, Role, UNKNOWN, Version};
 
 /// Milliseconds for which an uncacheable answer is expected again.
 const UNCACHEABLE_MEMORY: u64 = 10_000;
@@ -243,7 +243,8 @@ impl Engine {
         let replaces = |old: &Version| old.selector.matches(&ask.request, &old.head.load().headers);
         // A request that did not wait its turn may bring the very version that is stored.
         let twin = entry.find(|old| {
-            old.selector == selector
+            old.role() == Role::Current
+                && old.selector == selector
                 && validator.is_some()
                 && length != UNKNOWN
                 && is_same_version(old, &reply.headers, Some(length))
@@ -251,7 +252,11 @@ impl Engine {
         if let Some(twin) = twin {
             return self.renew(errand, twin, reply, extent);
         }
-        let description = Description { selector, validator, head, length };
+        let integrity = Integrity {
+            stated: digest::stated(&reply.headers, extent.is_all()),
+            ..Integrity::default()
+        };
+        let description = Description { selector, validator, head, length, integrity };
         let version = self
             .store
             .admit(entry, errand.generation, description, replaces)

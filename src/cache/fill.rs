@@ -37,6 +37,9 @@ pub struct Fill {
     pub wanted: Notify,
     /// Set when the version's bytes turn out to be wrong.
     pub condemned: OnceLock<Failure>,
+    pub hashing: Mutex<Option<super::verify::Running>>,
+    /// Held while the version is read back for its checksums, so that a crowd does that once.
+    pub verifying: tokio::sync::Mutex<()>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -17,6 +17,7 @@ use super::plan::Interest;
 use super::reader::Reader;
 use super::{Ask, Engine};
 use crate::origin::Failure;
+use crate::policy::digest;
 use crate::policy::range::Span;
 use crate::policy::storable::is_passing_error;
 use crate::store::{Held, Lease, Pieces, Store, UNKNOWN};
@@ -112,8 +113,8 @@ impl Engine {
     /// Removes a version whose bytes are known to be wrong, and fails those who are reading it.
     pub fn condemn(&self, version: &Held, cause: &str) -> Failure {
         let (failure, fill) = (Failure::BadAnswer(cause.into()), version.attachment::<Fill>());
-        self.store.remove(version);
         fill.condemned.get_or_init(|| failure.clone());
+        self.store.discard(version);
         fill.landed.notify_waiters();
         failure
     }
@@ -315,14 +316,17 @@ impl Flight {
             {
                 overdue &= !self.save();
             }
-            let reads = closing
-                || (interest == Interest::Now && self.unsaved.remaining() < WRITE_BATCH);
+            let reads =
+                closing || (interest == Interest::Now && self.unsaved.remaining() < WRITE_BATCH);
             tokio::select! {
                 biased;
                 written = async { self.writing.as_mut()?.await.ok() }, if self.writing.is_some() => self.settle(written),
                 frame = leg.body.frame(), if reads => match frame.transpose()?.map(http_body::Frame::into_data) {
                     Some(Ok(bytes)) => self.land(&mut leg, bytes)?,
-                    Some(Err(_trailers)) => {}
+                    Some(Err(frame)) => {
+                        let trailers = frame.into_trailers().unwrap_or_default();
+                        self.engine.store.state_checksums(&self.version, digest::stated(&trailers, leg.is_all));
+                    }
                     None => return self.close(&leg, end),
                 },
                 () = wanted => {}

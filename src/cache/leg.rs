@@ -9,14 +9,17 @@ use super::{Ask, Engine};
 use crate::origin::{Download, Failure, Reply, Shortcut};
 use crate::policy::range::{ContentRange, Extent, Span, Spec, may_refuse_ranges};
 use crate::policy::storable::is_gone;
-use crate::policy::{date, fields};
+use crate::policy::{date, digest, fields};
 use crate::store::{Held, UNKNOWN, Version};
 
 pub struct Leg {
     pub body: Download,
     /// The bytes of the version that the body has yet to give.
     pub span: Span,
+    /// The origin sent the whole, and not a range.
     pub is_whole: bool,
+    /// The body holds every byte, under whichever status.
+    pub is_all: bool,
     pub latency: Duration,
     pub shortcut: Option<Shortcut>,
 }
@@ -26,6 +29,7 @@ impl Leg {
         Self {
             span: extent.span(),
             is_whole: matches!(extent, Extent::Whole { .. }),
+            is_all: extent.is_all(),
             latency: Duration::from_millis(reply.received_at.saturating_sub(reply.asked_at)),
             shortcut: reply.journey.shortcut,
             body: reply.body,
@@ -110,6 +114,7 @@ impl Engine {
             if !is_same_version(version, &reply.headers, extent.length()) {
                 return Err(Failure::Changed);
             }
+            self.store.state_checksums(version, digest::stated(&reply.headers, extent.is_all()));
             let leg = Leg::new(reply, &extent);
             if let Some(length) = extent.length() {
                 self.store.set_length(version, length);

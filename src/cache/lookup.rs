@@ -16,10 +16,11 @@ use crate::policy::freshness::{Freshness, Outage, Reuse};
 use crate::policy::head::Head;
 use crate::policy::storable;
 use crate::policy::vary::Selector;
-use crate::store::{Entry, Held, VersionId};
+use crate::store::{Entry, Held, Role, VersionId};
 
 /// An object that changes this often during one request is simply passed through.
 const ATTEMPTS: usize = 4;
+const OPENING_WAIT: std::time::Duration = std::time::Duration::from_millis(500);
 
 impl Engine {
     pub async fn answer(self: &Arc<Self>, ask: Ask, upload: Option<Upload>) -> Response {
@@ -72,8 +73,11 @@ impl Lookup<'_> {
         let (engine, ask) = (self.engine, self.ask);
         let bypasses = ask.request.directives.no_store && self.reach().is_ok();
         // A cache that cannot read its index still serves, from the origin.
-        let entry =
-            if bypasses { None } else { engine.entry(&ask.origin, ask.target.as_str()).await.ok() };
+        let entry = match engine.entry(&ask.origin, ask.target.as_str()) {
+            _ if bypasses => None,
+            entry if engine.has_opened.load(Relaxed) || self.reach().is_err() => entry.await.ok(),
+            entry => Box::pin(self.while_opening(entry)).await,
+        };
         for attempt in 0..ATTEMPTS {
             let Some(entry) = &entry else { break };
             let serving = match self.find(entry).await? {
@@ -106,6 +110,16 @@ impl Lookup<'_> {
         Box::pin(engine.relay(ask, self.outcome)).await
     }
 
+    /// A large index can take seconds to open, and the origin need not wait for that.
+    async fn while_opening(
+        &self,
+        entry: impl Future<Output = Result<Arc<Entry>, Failure>>,
+    ) -> Option<Arc<Entry>> {
+        tokio::time::timeout(OPENING_WAIT, self.engine.store.opening()).await.ok()?;
+        self.engine.has_opened.store(true, Relaxed);
+        entry.await.ok()
+    }
+
     fn reach(&self) -> Reach {
         match self.ask.request.directives.only_if_cached {
             _ if self.engine.config.offline => Err(Failure::Offline),
@@ -117,6 +131,7 @@ impl Lookup<'_> {
     fn suits(&self, version: &crate::store::Version) -> bool {
         let (head, request) = (version.head.load(), &self.ask.request);
         Some(version.id) != self.unusable
+            && version.role() == Role::Current
             && version.selector.matches(request, &head.headers)
             && storable::may_serve(request, &head)
     }

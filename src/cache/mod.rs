@@ -19,10 +19,11 @@ mod reader;
 mod relay;
 mod respond;
 mod status;
+mod verify;
 mod window;
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 use http::HeaderValue;
 use tokio_util::sync::CancellationToken;
@@ -59,6 +60,7 @@ pub struct Engine {
     gates: gate::Gates,
     read_ahead: Arc<window::Budget>,
     readers: AtomicUsize,
+    has_opened: AtomicBool,
     pub tasks: TaskTracker,
     pub stopping: CancellationToken,
 }
@@ -81,6 +83,7 @@ impl Engine {
             gates: gate::Gates::default(),
             read_ahead: window::Budget::new(&config),
             readers: AtomicUsize::new(0),
+            has_opened: AtomicBool::new(false),
             tasks: TaskTracker::new(),
             stopping: CancellationToken::new(),
             config,
@@ -124,6 +127,7 @@ impl Engine {
         if let Some(entry) = self.store.hot_entry(&name) {
             return Ok(entry);
         }
+        Box::pin(self.store.opening()).await;
         let (namespace, name) = (origin.namespace.clone(), name.into_owned());
         let load = move |store: &Store| {
             store.entry(namespace.label(), &name, &namespace.origin_url(&name))

@@ -114,15 +114,32 @@ impl Reader {
                     Some(piece) => piece,
                     None => continue,
                 },
-                _ => return Ok(None),
+                _ => return self.verify_whole().await.map(|()| None),
             };
+            if self.reads_whole() {
+                Engine::hash_piece(&self.version, self.at, &piece);
+            }
             self.engine.store.note_read(
                 &self.version,
                 &(self.at..self.at + piece.len() as u64),
                 clock::now(),
             );
             self.advance_to(self.at + piece.len() as u64);
+            if self.at == self.version.length() {
+                self.verify_whole().await?;
+            }
             return Ok(Some(piece));
+        }
+    }
+
+    fn reads_whole(&self) -> bool {
+        self.start == 0 && self.end >= self.version.length()
+    }
+
+    async fn verify_whole(&self) -> Result<(), Failure> {
+        match self.reads_whole() && self.version.awaits_verification() {
+            true => Box::pin(self.engine.await_verification(&self.version)).await,
+            false => Ok(()),
         }
     }
 

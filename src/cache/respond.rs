@@ -82,6 +82,10 @@ impl Engine {
             remove_body_digests(&mut headers);
         }
 
+        if request.wants_digest && seekable {
+            Box::pin(self.add_digests(ask, &serving.version, &mut headers)).await?;
+        }
+
         let body = if ask.is_head() {
             Body::default()
         } else if let Some(whole) = self.read_at_once(&serving, &spans) {
@@ -109,7 +113,10 @@ impl Engine {
     fn read_at_once(&self, serving: &Serving, spans: &[Span]) -> Option<bytes::Bytes> {
         let version = &serving.version;
         let [span] = spans else { return None };
-        if !version.is_complete() || span.end - span.start > Reader::LARGEST_PIECE {
+        if !version.is_complete()
+            || version.awaits_verification()
+            || span.end - span.start > Reader::LARGEST_PIECE
+        {
             return None;
         }
         let bytes = if span.is_empty() {

@@ -2,7 +2,9 @@
 
 mod config;
 mod flags;
+mod key;
 mod logging;
+mod output;
 mod serve;
 
 use std::io::Write;
@@ -13,6 +15,7 @@ use clap::{Args, Parser, Subcommand};
 
 use crate::config::ConfigError;
 use flags::Flags;
+use output::Output;
 
 /// An encrypting HTTP cache for large files that fetches only the byte ranges it lacks
 #[derive(Parser)]
@@ -32,6 +35,8 @@ enum Command {
 
 Each flag is also a variable (--max-size is RANGECACHE_MAX_SIZE) and a key in the --config file (max_size).")]
     Serve(Flags<true>),
+    /// Add, remove or list the keys that open the cache
+    Key(Local<Nested<key::Command>>),
     /// Write or check a configuration file
     Config(Local<Nested<config::Command>>),
 }
@@ -57,6 +62,9 @@ struct Nested<T: Subcommand> {
 fn run(command: Command) -> Result<(), Exit> {
     match command {
         Command::Serve(flags) => serve::run(flags.config()?),
+        Command::Key(local) => {
+            key::run(local.command.command, &local.flags.config()?, Output { json: local.json })
+        }
         Command::Config(local) => config::run(local.command.command, local.flags, local.json),
     }
 }

@@ -28,6 +28,16 @@ async fn serve(config: Config) -> Result<(), Exit> {
     let engine = Engine::open(config).map_err(Exit::failure)?;
     let served = async {
         let listeners = bind(&engine.config).map_err(Exit::Failure)?;
+        if let Some(address) = engine.config.admin_listen {
+            let listener = Listener::tcp(address, "--admin-listen").map_err(Exit::Failure)?;
+            print(
+                &listener
+                    .tcp_address()
+                    .map(|address| format!("rangecache admin on http://{address}\n"))
+                    .unwrap_or_default(),
+            );
+            drop(engine.spawn(crate::admin::serve(engine.clone(), listener)));
+        }
         upkeep::start(&engine);
         print(&greeting(&engine.config, &listeners));
         let draining = CancellationToken::new();

@@ -26,7 +26,7 @@ pub(crate) use template::template;
 pub(crate) use values::{
     AllowedHost, LogFormat, LogLevel, Redirects, ValidatorChoice, has_valid_port, show_size,
 };
-use values::{Count, FileMode, Listen, Size, Timeout};
+use values::{Count, FileMode, Listen, Rate, Size, Timeout};
 
 /// A setting that cannot be used. The message names where it was given and how to mend it.
 #[derive(Debug, Clone, thiserror::Error)]
@@ -59,6 +59,10 @@ pub struct Config {
     /// The first is the cache directory.
     pub(crate) directories: Vec<Directory>,
     pub(crate) memory_cache: u64,
+    pub(crate) metadata_scan_every: Duration,
+    pub(crate) data_scan_every: Duration,
+    pub(crate) scan_rate: u64,
+    pub(crate) scan_min_age: Duration,
     pub(crate) read_ahead_budget: u64,
     pub(crate) ca_file: Option<PathBuf>,
     pub(crate) log_format: LogFormat,
@@ -114,6 +118,10 @@ impl Config {
             cache_dir,
             key_file,
             memory_cache: layers.get::<Size>(&key::MEMORY_CACHE)?.0,
+            metadata_scan_every: layers.get(&key::METADATA_SCAN_EVERY)?,
+            data_scan_every: layers.get(&key::DATA_SCAN_EVERY)?,
+            scan_rate: layers.get::<Rate>(&key::SCAN_RATE)?.0,
+            scan_min_age: layers.get(&key::SCAN_MIN_AGE)?,
             read_ahead_budget: layers.get::<Size>(&key::READ_AHEAD_BUDGET)?.0,
             ca_file: layers.path(&key::CA_FILE)?,
             log_format: layers.get(&key::LOG_FORMAT)?,

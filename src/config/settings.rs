@@ -110,6 +110,16 @@ settings! {
         MEMORY_CACHE "memory_cache" Server One("SIZE"), Default("64MiB"),
             "Memory for the headers, bitmaps and small bodies of objects in use";
     }
+    "Scans" {
+        METADATA_SCAN_EVERY "metadata_scan_every" Server One("DURATION"), Default("1d"),
+            "Time between scans for orphans and usage drift; one also follows a crash. 0 turns the schedule off";
+        DATA_SCAN_EVERY "data_scan_every" Server One("DURATION"), Default("7d"),
+            "Time between scans of every tag and checksum; 0 turns them off";
+        SCAN_RATE "scan_rate" Server One("SIZE"), Default("100MB"),
+            "Most that a scan reads in a second";
+        SCAN_MIN_AGE "scan_min_age" Server One("DURATION"), Default("1h"),
+            "Age at which stray files and an index that was set aside are deleted";
+    }
     "Fetching" {
         FILL_BELOW "fill_below" Namespace One("SIZE"), Default("8MiB"),
             "An object under this size is completed in the background once any of it is read";

@@ -48,6 +48,18 @@ impl Value for Size {
     }
 }
 
+/// Bytes a second.
+pub struct Rate(pub u64);
+
+impl Value for Rate {
+    fn read(text: &str) -> Result<Self, String> {
+        match Size::read(text.trim_end_matches("/s").trim_end_matches("/S"))?.0 {
+            ..1000 => Err(format!("{text:?} is too slow to finish; write a rate such as 100MB/s")),
+            rate => Ok(Self(rate)),
+        }
+    }
+}
+
 impl Value for Duration {
     fn read(text: &str) -> Result<Self, String> {
         const CENTURY: Duration = Duration::from_secs(100 * 366 * 86_400);

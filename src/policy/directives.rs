@@ -112,8 +112,11 @@ impl Directives {
         let names: Result<Vec<HeaderName>, _> =
             fields::split_list(value.unwrap_or_default()).map(str::parse).collect();
         let names = names.unwrap_or_default();
-        let qualified = !names.is_empty();
-        self.withheld.extend(names);
+        // A stored response cannot do without the headers that say how it may be used.
+        let essential =
+            |name: &HeaderName| name.as_str().ends_with("cache-control") || name == header::EXPIRES;
+        let qualified = !names.is_empty() && !names.iter().any(essential);
+        self.withheld.extend(names.into_iter().filter(|name| !essential(name)));
         qualified
     }
 

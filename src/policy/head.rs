@@ -81,8 +81,7 @@ impl Head {
         let delay = arrival.received_at.saturating_sub(arrival.asked_at);
         let initial_age = (apparent_age * 1000).max(stated_age.min(MAX_SECONDS) * 1000 + delay);
         let directives = Directives::of_response(&headers);
-        let of_one_transfer =
-            [header::AGE, header::CONTENT_LENGTH, header::TRAILER];
+        let of_one_transfer = [header::AGE, header::CONTENT_LENGTH, header::TRAILER];
         if ContentRange::of(&headers).is_some() {
             headers.remove(header::CONTENT_RANGE);
         }

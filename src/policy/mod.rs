@@ -4,6 +4,7 @@
 pub mod address;
 pub mod conditional;
 pub mod date;
+pub mod digest;
 pub mod directives;
 pub mod fields;
 pub mod freshness;

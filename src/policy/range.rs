@@ -219,6 +219,10 @@ impl Extent {
         }
     }
 
+    pub fn is_all(&self) -> bool {
+        *self != Self::Unusable && self.span() == (0..self.length().unwrap_or(u64::MAX))
+    }
+
     /// The end is `u64::MAX` for a body of unknown length.
     pub fn span(&self) -> Span {
         match self {

@@ -14,6 +14,7 @@ pub struct Request {
     pub directives: Directives,
     pub ranges: Ranges,
     pub conditional: bool,
+    pub wants_digest: bool,
     pub authorised: bool,
     pub has_cookie: bool,
     /// A digest of Authorization and Cookie, where the namespace keeps responses per credential.
@@ -35,6 +36,7 @@ impl Request {
                 }
                 header::AUTHORIZATION => request.authorised = true,
                 header::COOKIE => request.has_cookie = true,
+                _ if name.as_str().starts_with("want-") => request.wants_digest = true,
                 _ => request.conditional |= conditional::HEADERS.contains(name),
             }
         }

@@ -12,7 +12,7 @@ use super::entry::Versions;
 use super::keys::{Key, random};
 use super::layout::MAX_INLINE;
 use super::queues::Tier;
-use super::version::{Description, Removal, Version};
+use super::version::{Description, Removal, Role, Version};
 use super::writer::counted_bytes;
 use super::{Entry, Held, Store, VersionId};
 use crate::clock;
@@ -62,8 +62,9 @@ impl Store {
         if versions.generation == generation && has_room {
             if let Some(oldest) = versions
                 .list
-                .first()
-                .map(|oldest| oldest.id)
+                .iter()
+                .map(|old| old.id)
+                .find(|&old| !self.is_kept(old))
                 .filter(|_| versions.list.len() >= MAX_VARIANTS)
             {
                 self.retire_where(&mut versions, |old| old.id == oldest);
@@ -87,6 +88,9 @@ impl Store {
             self.retire(&version);
         }
         drop(versions);
+        if length == 0 {
+            self.verify_later(&version);
+        }
         self.save_version_later(&version);
         self.keep_hot(entry);
         Ok(version)
@@ -116,6 +120,12 @@ impl Store {
         self.save_entry_later(&version.entry);
     }
 
+    /// Removes a version whose bytes are wrong, even if it is pinned.
+    pub fn discard(&self, version: &Held) {
+        self.keep(version, false);
+        self.remove(version);
+    }
+
     /// Removes every variant at once, and keeps out answers that were requested before now.
     pub fn invalidate(&self, entry: &Arc<Entry>) {
         let mut versions = entry.versions.write();
@@ -129,6 +139,11 @@ impl Store {
         let Versions { list, dropped, .. } = versions;
         list.retain(|version| {
             let goes = test(version);
+            if goes && self.is_kept(version.id) {
+                version.set_role(Role::Superseded);
+                version.unsaved.lock().version = true;
+                return true;
+            }
             if goes {
                 self.retire(version);
                 dropped.push(version.id);
@@ -138,7 +153,11 @@ impl Store {
     }
 
     fn retire(&self, version: &Version) {
-        let footprint = || Mutex::new(self.catalog.lock().remove(version.id));
+        let footprint = || {
+            let mut catalog = self.catalog.lock();
+            catalog.lingering.insert(version.id);
+            Mutex::new(catalog.remove(version.id))
+        };
         version
             .removal
             .get_or_init(|| Removal { writer: self.jobs.clone(), footprint: footprint() });

@@ -63,6 +63,8 @@ pub struct Item {
     pub length: u64,
     pub record_bytes: u32,
     pub namespace: u16,
+    /// Pinned or unsent, and so in no queue.
+    pub kept: bool,
     /// In order, and never empty.
     pub regions: SmallVec<[Region; 1]>,
 }
@@ -100,6 +102,7 @@ pub type Footprint = Vec<(DiskNumber, u64)>;
 pub struct Victim {
     pub id: VersionId,
     pub region: u32,
+    pub bytes: u64,
     pub tier: Tier,
 }
 
@@ -116,6 +119,10 @@ pub struct Catalog {
     regions: usize,
     pub namespaces: Vec<NamespaceUse>,
     pub disks: Vec<DiskUse>,
+    /// What the index was last found to take beyond its estimate.
+    pub index_excess: u64,
+    /// Removed versions whose files stay for their readers.
+    pub lingering: HashSet<VersionId>,
     /// While the index is still being read: the versions removed meanwhile, which must stay so.
     pub loading: Option<HashSet<VersionId>>,
 }
@@ -177,7 +184,11 @@ impl Catalog {
     /// files do not shrink at the moment a record goes.
     pub fn charged(&self, disk: DiskNumber) -> u64 {
         let used = self.disks[usize::from(disk)];
-        let index = if disk == HOME { INDEX_BASE + INDEX_FACTOR * self.record_bytes() } else { 0 };
+        let index = if disk == HOME {
+            INDEX_BASE + INDEX_FACTOR * self.record_bytes() + self.index_excess
+        } else {
+            0
+        };
         used.block_bytes + used.transient_bytes + index
     }
 
@@ -196,8 +207,15 @@ impl Catalog {
             self.items.len() as u32 - 1
         });
         let name = name[..name.floor_char_boundary(MAX_NAME)].into();
-        self.items[slot as usize] =
-            Some(Item { id, name, length, record_bytes: 0, namespace, regions: SmallVec::new() });
+        self.items[slot as usize] = Some(Item {
+            id,
+            name,
+            length,
+            record_bytes: 0,
+            namespace,
+            kept: false,
+            regions: SmallVec::new(),
+        });
         let items = &self.items;
         self.slots.insert_unique(hash(id), slot, |&slot| {
             items[slot as usize].as_ref().map_or(0, |item| hash(item.id))
@@ -253,7 +271,12 @@ impl Catalog {
         item.regions
             .insert(item.regions.partition_point(|other| other.number < region.number), region);
         let (tier, place, weight) = queued(slot, &region);
-        self.queues.entry((region.disk, item.namespace)).or_default().insert(tier, place, weight);
+        if !item.kept {
+            self.queues
+                .entry((region.disk, item.namespace))
+                .or_default()
+                .insert(tier, place, weight);
+        }
         self.namespaces[usize::from(item.namespace)].block_bytes += u64::from(region.bytes);
         self.disks[usize::from(region.disk)].block_bytes += u64::from(region.bytes);
         self.regions += 1;
@@ -270,6 +293,24 @@ impl Catalog {
         self.disks[usize::from(region.disk)].block_bytes -= u64::from(region.bytes);
         self.regions -= 1;
         Some(region)
+    }
+
+    /// False for a version that it does not know.
+    pub fn set_kept(&mut self, id: VersionId, kept: bool) -> bool {
+        let Some(slot) = self.slot(id) else { return false };
+        let Some(item) = &mut self.items[slot as usize] else { return false };
+        if std::mem::replace(&mut item.kept, kept) != kept {
+            for region in &item.regions {
+                let (tier, place, weight) = queued(slot, region);
+                let queues = self.queues.entry((region.disk, item.namespace)).or_default();
+                if kept {
+                    queues.remove(tier, place, weight)
+                } else {
+                    queues.insert(tier, place, weight)
+                }
+            }
+        }
+        true
     }
 
     /// Records what a region takes now. Growing counts as a use.
@@ -331,7 +372,10 @@ impl Catalog {
             });
         let (_, namespace, tier, place) = candidates.max_by_key(|candidate| candidate.0)?;
         cursors.entry(namespace).or_default().pass(tier, place);
-        Some(Victim { id: self.items[place.1 as usize].as_ref()?.id, region: place.2, tier })
+        let item = self.items[place.1 as usize].as_ref()?;
+        let region = item.regions
+            [item.regions.binary_search_by_key(&place.2, |region| region.number).ok()?];
+        Some(Victim { id: item.id, region: place.2, bytes: region.bytes.into(), tier })
     }
 
     pub fn note_evicted(&mut self, victim: Victim) {

@@ -2,8 +2,8 @@
 
 use std::fs::{self, File};
 use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::Mutex;
@@ -21,6 +21,8 @@ pub type DiskNumber = u8;
 /// The cache directory, which also holds the index.
 pub const HOME: DiskNumber = 0;
 
+/// Left free whatever the floor, so that blocks never take the room that the index needs to evict them.
+const LEAST_FREE: u64 = 1 << 20;
 const UUID_FILE: &str = "directory.uuid";
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -37,10 +39,11 @@ pub struct Limits {
 pub struct Disk {
     pub config: Directory,
     pub pace: Pace,
-    /// Unknown only for a directory that is absent and was never seen under this path.
-    uuid: OnceLock<[u8; 16]>,
+    pub uuid: [u8; 16],
     cache: String,
     present: AtomicBool,
+    /// The device and inode at which it was last present.
+    seen_at: Mutex<Option<(u64, u64)>>,
     /// The error that stops writes until a probe succeeds.
     fault: Mutex<Option<String>>,
 }
@@ -55,29 +58,27 @@ impl Disk {
         for config in configs {
             let disk = Self::open(config, manifest, disks.is_empty())?;
             if disk.is_present()
-                && disks.iter().any(|other| other.is_present() && other.uuid() == disk.uuid())
+                && disks.iter().any(|other| other.is_present() && other.uuid == disk.uuid)
             {
                 let fault = "is another storage directory under a second name, or a copy of one";
                 return Err(StoreError::ForeignDirectory { path: config.path.clone(), fault });
             }
             disks.push(disk);
         }
-        let known = disks
-            .iter()
-            .rev()
-            .filter_map(|disk| Some((hex::encode(disk.uuid()?), disk.config.path.clone())));
+        let known = disks.iter().rev().map(|disk| (show_uuid(disk.uuid), disk.config.path.clone()));
         manifest.directories = known.collect();
         Ok(disks)
     }
 
     fn open(config: &Directory, manifest: &Manifest, is_home: bool) -> Result<Self, StoreError> {
         let path = &config.path;
-        let disk = Self {
+        let mut disk = Self {
             config: config.clone(),
             pace: Pace::default(),
-            uuid: OnceLock::new(),
+            uuid: [0; 16],
             cache: manifest.cache.clone(),
             present: AtomicBool::new(false),
+            seen_at: Mutex::new(None),
             fault: Mutex::new(None),
         };
         let remembered = manifest
@@ -85,7 +86,7 @@ impl Disk {
             .iter()
             .find(|(_, seen)| *seen == path)
             .and_then(|(uuid, _)| parse_uuid(uuid));
-        let uuid = match (read_identity(path), remembered) {
+        disk.uuid = match (read_identity(path), remembered) {
             (Some((uuid, cache)), _) if cache == manifest.cache => uuid,
             (Some((uuid, _)), _) if !is_home && Some(uuid) != remembered => {
                 return Err(StoreError::ForeignDirectory {
@@ -103,7 +104,6 @@ impl Disk {
                 .and_then(|uuid| disk.initialise(uuid))
                 .at("set up the storage directory", path)?,
         };
-        disk.uuid.get_or_init(|| uuid);
         disk.probe();
         Ok(disk)
     }
@@ -117,15 +117,17 @@ impl Disk {
         Ok(uuid)
     }
 
-    pub fn uuid(&self) -> Option<[u8; 16]> {
-        self.uuid.get().copied()
-    }
-
     /// Looks whether the directory is still there, or back, and whether it takes writes again.
-    pub fn probe(&self) {
+    /// True if it has just come back.
+    pub fn probe(&self) -> bool {
         let identity = read_identity(&self.config.path).map(|(uuid, _)| uuid);
-        let present = identity.is_some() && identity == self.uuid();
-        if self.present.swap(present, Relaxed) && !present {
+        // A UUID file that rots in place does not take its directory with it.
+        let present = identity == Some(self.uuid)
+            || (self.is_present() && self.inode() == *self.seen_at.lock());
+        *self.seen_at.lock() = self.inode().filter(|_| present);
+        let present = present && self.inode().is_some();
+        let was_present = self.present.swap(present, Relaxed);
+        if was_present && !present {
             tracing::warn!(directory = %self.config.path.display(), "a storage directory has gone");
         }
         if present && self.fault.lock().is_some() {
@@ -136,6 +138,15 @@ impl Disk {
                 *self.fault.lock() = None;
             }
         }
+        present && !was_present
+    }
+
+    fn inode(&self) -> Option<(u64, u64)> {
+        fs::metadata(&self.config.path).ok().map(|found| (found.dev(), found.ino()))
+    }
+
+    pub fn fault(&self) -> Option<String> {
+        self.fault.lock().clone()
     }
 
     pub fn is_present(&self) -> bool {
@@ -160,8 +171,10 @@ impl Disk {
             space.f_bavail.saturating_mul(space.f_frsize),
         );
         let size = self.config.size.of(total);
-        let limit =
-            size.min(used.saturating_add(free).saturating_sub(self.config.min_free.of(total)));
+        let limit = size.min(
+            used.saturating_add(free)
+                .saturating_sub(self.config.min_free.of(total).max(LEAST_FREE)),
+        );
         let scaled = |mark: u64| {
             (u128::from(mark.min(size)) * u128::from(limit) / u128::from(size.max(1))) as u64
         };
@@ -210,4 +223,9 @@ fn parse_uuid(text: &str) -> Option<[u8; 16]> {
 
 pub fn show_uuid(uuid: [u8; 16]) -> String {
     [0..4, 4..6, 6..8, 8..10, 10..16].map(|part| hex::encode(&uuid[part])).join("-")
+}
+
+pub fn parse_chunk_name(name: &std::ffi::OsStr) -> Option<(VersionId, u32)> {
+    let (version, chunk) = name.to_str()?.split_once('.')?;
+    Some((VersionId::parse(version)?, chunk.parse().ok()?))
 }

@@ -21,6 +21,14 @@ pub enum StoreError {
     NoManifest(PathBuf),
     #[error("the storage directory {} {fault}; empty it, or choose another", path.display())]
     ForeignDirectory { path: PathBuf, fault: &'static str },
+    #[error("there is no cache in {}; give its --cache-dir", .0.display())]
+    NoCache(PathBuf),
+    #[error("{0} is not one of this cache's keys; see `rangecache key list`")]
+    UnknownKey(String),
+    #[error(
+        "that key is the one in use; add another, and give that as --key-file to remove this one"
+    )]
+    KeyInUse,
 }
 
 fn cure(error: &io::Error) -> &'static str {

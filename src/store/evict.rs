@@ -116,6 +116,8 @@ impl Store {
             };
             drop(catalog);
             if self.evict(victim) {
+                self.metrics.evicted_regions.add(1);
+                self.metrics.evicted_bytes.add(victim.bytes);
                 self.catalog.lock().note_evicted(victim);
             }
         }
@@ -128,6 +130,8 @@ impl Store {
                 let mut catalog = self.catalog.lock();
                 let footprint = catalog.remove(victim.id);
                 catalog.release(&footprint);
+                // Its record was lost, so only a scan can find its files.
+                self.scan_due.fetch_or(footprint.iter().any(|&(_, bytes)| bytes > 0), Relaxed);
                 return false;
             }
             Err(_) => return false,

@@ -2,18 +2,24 @@
 
 use std::fmt;
 
+use serde::{Deserialize, Serialize};
+
 /// A URL in a namespace, with all its variants.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct EntryId(pub [u8; 16]);
 
 /// One representation. It starts with its entry's id, so an entry's records lie together.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct VersionId(pub [u8; 24]);
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct VersionId(#[serde(with = "serde_bytes")] pub [u8; 24]);
 
 impl VersionId {
     pub fn new(entry: EntryId, own: &[u8]) -> Self {
         let mut bytes = entry.0.iter().chain(own);
         Self(std::array::from_fn(|_| bytes.next().copied().unwrap_or(0)))
+    }
+
+    pub fn parse(text: &str) -> Option<Self> {
+        hex::decode(text).ok()?.try_into().ok().map(Self)
     }
 
     pub fn entry(self) -> EntryId {

@@ -2,19 +2,16 @@
 
 use std::io;
 use std::ops::Bound;
-use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::path::{Path, PathBuf};
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 
-use super::error::{At, StoreError};
 use super::files;
 use super::id::VersionId;
+use super::index_files::{self, IndexFiles, guarded, is_damage};
 use super::keys::Keys;
 use super::record::Records;
-
-/// sled's real use of memory is several times this, and hits never come here.
-const PAGE_CACHE: u64 = 4 << 20;
 
 pub enum Change {
     Put {
@@ -43,45 +40,68 @@ pub struct Found {
 }
 
 pub struct Index {
-    path: PathBuf,
+    files: IndexFiles,
     db: RwLock<Option<sled::Db>>,
-}
-
-/// sled panics on some kinds of damage.
-fn guarded<T>(work: impl FnOnce() -> sled::Result<T>) -> io::Result<T> {
-    match catch_unwind(AssertUnwindSafe(work)) {
-        Ok(Err(sled::Error::Io(error))) => Err(error),
-        Ok(result) => result.map_err(|error| io::Error::new(io::ErrorKind::InvalidData, error)),
-        Err(_) => Err(io::Error::new(io::ErrorKind::InvalidData, "sled found its files damaged")),
-    }
-}
-
-fn open_sled(path: &Path) -> io::Result<sled::Db> {
-    files::create_dir(path)?;
-    guarded(|| sled::Config::new().path(path).cache_capacity(PAGE_CACHE).open())
+    /// Some of it cannot be read, so the rest should be copied out.
+    damaged: AtomicBool,
+    /// Why the last commit failed.
+    fault: Mutex<Option<String>>,
 }
 
 impl Index {
-    /// An index that will not open is set aside, and an empty one takes its place.
-    pub fn open(cache_dir: &Path) -> Result<Self, StoreError> {
-        let path = cache_dir.join("index");
-        let db = open_sled(&path).or_else(|error| {
-            let aside = cache_dir.join("index.damaged");
-            tracing::warn!(%error, aside = %aside.display(), "the index does not open; starting with an empty one");
-            let _ = std::fs::remove_dir_all(&aside);
-            std::fs::rename(&path, &aside).and_then(|()| open_sled(&path))
-        });
-        Ok(Self { db: RwLock::new(Some(db.at("open the index", &path)?)), path })
+    /// It is closed until `reopen`.
+    pub fn new(cache_dir: &Path) -> Self {
+        let files = IndexFiles { path: cache_dir.join("index") };
+        Self {
+            files,
+            db: RwLock::default(),
+            damaged: AtomicBool::new(false),
+            fault: Mutex::default(),
+        }
+    }
+
+    /// After one failed write sled refuses everything until it is opened again. True if the index
+    /// was damaged and is now empty.
+    pub fn reopen(&self) -> io::Result<bool> {
+        self.reopen_after(|| Ok(()))
+    }
+
+    fn reopen_after(&self, change: impl FnOnce() -> io::Result<()>) -> io::Result<bool> {
+        let mut db = self.db.write();
+        index_files::close(db.take());
+        let changed = change();
+        let (opened, is_new) = self.files.open()?;
+        *db = Some(opened);
+        changed.map(|()| is_new)
+    }
+
+    /// Replaces the index with a compact copy of all that can be read of it.
+    pub fn rebuild(&self, proceed: impl Fn() -> bool) -> io::Result<()> {
+        let db = self.db.read().clone().ok_or_else(closed)?;
+        self.files.copy(&db, proceed)?;
+        index_files::close(Some(db));
+        self.reopen_after(|| self.files.swap())?;
+        self.damaged.store(false, Relaxed);
+        Ok(())
+    }
+
+    pub fn is_damaged(&self) -> bool {
+        self.damaged.load(Relaxed)
+    }
+
+    pub fn fault(&self) -> Option<String> {
+        self.fault.lock().clone()
     }
 
     fn with<T>(&self, work: impl FnOnce(&sled::Db) -> sled::Result<T>) -> io::Result<T> {
         let db = self.db.read();
-        let db = db.as_ref().ok_or_else(|| io::Error::other("the index is closed"))?;
+        let db = db.as_ref().ok_or_else(closed)?;
         guarded(|| work(db))
+            .inspect_err(|error| _ = self.damaged.fetch_or(is_damage(error), Relaxed))
     }
 
     pub fn bytes_on_disk(&self) -> u64 {
-        files::bytes_on_disk(&self.path)
+        files::bytes_on_disk(&self.files.path)
     }
 
     pub fn read_prefix(&self, keys: &Keys, prefix: &[u8]) -> io::Result<Found> {
@@ -101,7 +121,7 @@ impl Index {
 
     /// Applies all changes or none, and returns when they are on disk.
     pub fn commit(&self, changes: &[Change]) -> io::Result<()> {
-        self.with(|db| {
+        let outcome = self.with(|db| {
             let mut batch = sled::Batch::default();
             for change in changes {
                 match change {
@@ -117,13 +137,18 @@ impl Index {
             }
             db.apply_batch(batch)?;
             db.flush().map(drop)
-        })
+        });
+        *self.fault.lock() = outcome.as_ref().err().map(io::Error::to_string);
+        outcome
     }
 
     pub fn close(&self) {
-        let db = self.db.write().take();
-        let _ = catch_unwind(AssertUnwindSafe(|| drop(db)));
+        index_files::close(self.db.write().take());
     }
+}
+
+fn closed() -> io::Error {
+    io::Error::other("the index is closed")
 }
 
 fn gather(keys: &Keys, pairs: sled::Iter, count: usize) -> sled::Result<Found> {

@@ -1,5 +1,6 @@
 //! From records to memory: one entry when it is asked for, and the whole catalog after a start.
 
+use std::convert::Infallible;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -21,6 +22,9 @@ impl Store {
     /// The entry of a URL, which may have no versions. It reads the index, so it blocks.
     pub fn entry(&self, namespace: &str, name: &str, url: &str) -> io::Result<Arc<Entry>> {
         let id = EntryId(self.keys.name(&[b"entry", namespace.as_bytes(), url.as_bytes()]));
+        if !self.is_open() {
+            return Err(io::Error::other("the index is not open"));
+        }
         let load = || {
             io::Result::Ok(
                 self.load_entry(id)?
@@ -28,6 +32,15 @@ impl Store {
             )
         };
         self.registry.get_or_load(id, load)
+    }
+
+    /// For restoring from a note, which must work however the index is doing.
+    pub(super) fn entry_or_empty(&self, id: EntryId, name: &str, namespace: &str) -> Arc<Entry> {
+        let empty = || Entry::new(id, name, namespace, Versions::default());
+        let Ok(entry) = self.registry.get_or_load::<Infallible>(id, || {
+            Ok(self.load_entry(id).ok().flatten().unwrap_or_else(empty))
+        });
+        entry
     }
 
     /// A version by its id, without making it hot. It blocks.
@@ -56,14 +69,26 @@ impl Store {
         Ok(names.map(|(name, namespace)| Entry::new(id, &name, &namespace, versions)))
     }
 
-    fn revive(&self, record: VersionRecord, records: &Records) -> Version {
-        let VersionRecord { selector, validator, head, length, layout, key, body, .. } = record;
+    pub(super) fn revive(&self, record: VersionRecord, records: &Records) -> Version {
+        let VersionRecord {
+            selector,
+            validator,
+            head,
+            length,
+            layout,
+            key,
+            body,
+            role,
+            checksums,
+            ..
+        } = record;
         let version = Version::new(
             records.id,
             layout,
             key,
-            Description { selector, validator, head, length },
+            Description { selector, validator, head, length, integrity: checksums },
         );
+        version.set_role(role);
         if let Some(body) = body.filter(|body| body.len() as u64 == length) {
             version.inline.get_or_init(|| body);
         }
@@ -79,13 +104,13 @@ impl Store {
         version
     }
 
-    fn disk_with(&self, uuid: [u8; 16]) -> Option<DiskNumber> {
-        let matching = self.disk_numbers().filter(|&disk| self.disk(disk).uuid() == Some(uuid));
+    pub(super) fn disk_with(&self, uuid: [u8; 16]) -> Option<DiskNumber> {
+        let matching = self.disk_numbers().filter(|&disk| self.disk(disk).uuid == uuid);
         matching.min_by_key(|&disk| !self.disk(disk).is_present())
     }
 
     /// Puts a version in the catalog, leaving out chunks on directories that have been retired.
-    fn list(&self, records: &Records) {
+    pub(super) fn list(&self, records: &Records) {
         let Ok(summary) = rmp_serde::from_slice::<VersionSummary>(&records.version) else { return };
         let VersionSummary { name, namespace, length, layout, used } = summary;
         let mut regions = Vec::new();
@@ -141,7 +166,10 @@ impl Store {
             return Ok(chunks.into_iter().map(|chunk| chunk_key(id, chunk)).collect());
         };
         chunks.into_iter().for_each(|chunk| self.save_chunk_later(&version, chunk));
-        if version.placement.read().chunks.is_empty() && !version.uses.is_leased() {
+        if version.placement.read().chunks.is_empty()
+            && !version.uses.is_leased()
+            && !self.is_kept(id)
+        {
             self.remove(&version);
         }
         Ok(Vec::new())

@@ -11,7 +11,7 @@ use super::error::{At, StoreError};
 use super::files;
 use super::keys::{Key, KeyFile, random};
 
-pub const FORMAT: u32 = 1;
+pub const FORMAT: u32 = 1 + super::migrate::STEPS.len() as u32;
 
 /// Without the manifest nothing can be read, so there are two.
 const COPIES: [&str; 2] = ["manifest.json", "manifest.copy.json"];
@@ -38,6 +38,8 @@ pub struct Unlocked {
     pub manifest: Manifest,
     pub master: Key,
     pub lock: File,
+    /// Keeps the key commands out until the manifest has been saved.
+    pub editing: File,
 }
 
 impl Manifest {
@@ -46,11 +48,12 @@ impl Manifest {
         Self::read_copies(dir)?;
         files::create_dirs(dir).at("create the cache directory", dir)?;
         let lock = lock(&dir.join("lock"), dir)?;
+        let editing = lock_for_editing(dir)?;
         let (manifest, master) = match Self::unlock(dir, key_path)? {
             Some(opened) => opened,
             None => Self::create(dir, key_path)?,
         };
-        Ok(Unlocked { manifest, master, lock })
+        Ok(Unlocked { manifest, master, lock, editing })
     }
 
     /// None where the directory holds no cache yet.
@@ -162,4 +165,9 @@ pub fn lock(path: &Path, dir: &Path) -> Result<File, StoreError> {
         Err(TryLockError::WouldBlock) => Err(StoreError::InUse(dir.to_owned())),
         Err(TryLockError::Error(error)) => Err(error).at("lock", path),
     }
+}
+
+/// Waits its turn to change the manifest.
+pub fn lock_for_editing(dir: &Path) -> Result<File, StoreError> {
+    File::open(dir).and_then(|handle| handle.lock().map(|()| handle)).at("lock", dir)
 }

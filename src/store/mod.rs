@@ -11,6 +11,7 @@ mod admit;
 mod block;
 mod buffer;
 mod catalog;
+mod checksum;
 mod disk;
 mod entry;
 mod error;
@@ -18,48 +19,67 @@ mod evict;
 mod files;
 mod id;
 mod index;
+mod index_files;
+mod keyring;
 mod keys;
 mod layout;
 mod load;
 mod manifest;
+mod migrate;
+mod notes;
 mod pace;
 mod queues;
 mod read;
 mod record;
+mod scan;
+mod startup;
+mod usage;
 mod uses;
 mod version;
 mod write;
 mod writer;
 
+use std::collections::VecDeque;
 use std::fs::File;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
 use quick_cache::sync::Cache;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, watch};
 
 use catalog::Catalog;
+pub use checksum::{Hasher, Integrity, Verdict};
 use disk::{Disk, DiskNumber};
 use entry::Registry;
 pub use entry::{Entry, Held};
 use error::At;
 pub use error::StoreError;
+pub use files::replace as replace_file;
 pub use id::{EntryId, VersionId};
 use index::Index;
+pub use keyring::Keyring;
 use keys::Keys;
 pub use keys::random;
 pub use layout::Layout;
 use manifest::{Manifest, Unlocked};
+pub use notes::Folder;
+pub use scan::Findings;
+use startup::Phase;
+pub use usage::{DirectoryUsage, MeasuredUsage, NamespaceUsage};
 pub use uses::Lease;
-pub use version::{Description, UNKNOWN, Version};
+pub use version::{Description, Role, UNKNOWN, Version};
 pub use write::Pieces;
 use writer::Job;
 
 use crate::config::Config;
+use crate::metrics::Metrics;
 use crate::platform;
+
+/// Present while the store is open, and so after a crash.
+const RUNNING: &str = "running";
 
 /// A small cache is read whole before it serves; a large one goes on loading in the background.
 const LOAD_WAIT: Duration = Duration::from_millis(300);
@@ -78,6 +98,16 @@ pub struct Store {
     pub layout: Layout,
     /// Signalled when a disk passes its high watermark.
     pub crowded: Notify,
+    pub metrics: Metrics,
+    phase: watch::Sender<Phase>,
+    opened_at: SystemTime,
+    /// Files and records may be out of step, as after a crash.
+    scan_due: AtomicBool,
+    restored: Mutex<Vec<notes::Restored>>,
+    /// Versions that wait to be verified.
+    completed: Mutex<VecDeque<VersionId>>,
+    /// When a write last found no room, and why.
+    last_refusal: Mutex<Option<(u64, String)>>,
     keys: Keys,
     index: Index,
     disks: Vec<Disk>,
@@ -106,10 +136,15 @@ impl Store {
     /// It blocks, and must be followed by `close`.
     pub fn open(config: &Config) -> Result<Arc<Self>, StoreError> {
         let dir = &config.cache_dir;
-        let Unlocked { mut manifest, master, lock } =
+        let Unlocked { mut manifest, master, lock, editing } =
             Manifest::open_or_create(dir, &config.key_file)?;
+        migrate::upgrade(dir, &mut manifest, &master, migrate::STEPS)?;
         let disks = Disk::open_all(&config.directories, &mut manifest)?;
-        manifest.save(dir)?;
+        // Only the directories' places can have changed, which is no reason not to serve from a full disk.
+        if let Err(error) = manifest.save(dir) {
+            tracing::warn!(%error, "cannot update the manifest");
+        }
+        drop(editing);
         let weights =
             config.namespaces.iter().map(|namespace| (namespace.label(), namespace.weight as u64));
         let smallest = disks.iter().map(|disk| disk.limits(0).size).filter(|&size| size > 0).min();
@@ -117,8 +152,15 @@ impl Store {
         let store = Arc::new(Self {
             layout: Layout::for_capacity(smallest.unwrap_or(0)),
             crowded: Notify::new(),
+            metrics: Metrics::default(),
+            phase: watch::Sender::new(Phase::Opening),
+            opened_at: SystemTime::now(),
+            scan_due: AtomicBool::new(dir.join(RUNNING).exists()),
+            restored: Mutex::default(),
+            completed: Mutex::default(),
+            last_refusal: Mutex::default(),
             keys: Keys::new(&master),
-            index: Index::open(dir)?,
+            index: Index::new(dir),
             catalog: Mutex::new(Catalog::new(disks.len(), weights)),
             disks,
             registry: Registry::default(),
@@ -139,21 +181,40 @@ impl Store {
             lock: Mutex::new(Some(lock)),
         });
         store.home_limit.store(store.space(disk::HOME).1.limit, Relaxed);
-        let (loaded, wait) = mpsc::channel::<()>();
+        let _ = files::private().create(true).open(dir.join(RUNNING));
+        let (first, outcome) = mpsc::channel();
+        let started = store.spawn("index-writer", move |store| store.run_writer(&queue));
         let started =
-            store.spawn("index-writer", move |store| store.run_writer(&queue)).and_then(|()| {
-                store.spawn("index-loader", move |store| {
-                    if let Err(error) = store.load_catalog() {
-                        tracing::warn!(%error, "cannot read the whole index");
-                    }
-                    store.catalog.lock().loading = None;
-                    store.crowded.notify_one();
-                    drop(loaded);
-                })
-            });
-        started.inspect_err(|_| store.close()).at("start a thread for", dir)?;
-        let _ = wait.recv_timeout(LOAD_WAIT);
+            started.and_then(|()| store.spawn("index-loader", move |store| store.start_up(&first)));
+        let opened = started.and_then(|()| match outcome.recv_timeout(LOAD_WAIT) {
+            Ok(error) if error.kind() == std::io::ErrorKind::PermissionDenied => Err(error),
+            _ => Ok(()),
+        });
+        opened.inspect_err(|_| store.close()).at("open the index in", dir)?;
         Ok(store)
+    }
+
+    /// Whether entries can be looked up.
+    pub fn is_open(&self) -> bool {
+        *self.phase.borrow() >= Phase::Loading
+    }
+
+    /// Whether the catalog is whole too.
+    pub fn is_ready(&self) -> bool {
+        *self.phase.borrow() == Phase::Ready
+    }
+
+    /// Waits until the index has opened, or has failed to.
+    pub async fn opening(&self) {
+        let _ = self.phase.subscribe().wait_for(|&phase| phase != Phase::Opening).await;
+    }
+
+    pub async fn ready(&self) {
+        let _ = self.phase.subscribe().wait_for(|&phase| phase == Phase::Ready).await;
+    }
+
+    pub fn take_scan_due(&self) -> bool {
+        self.scan_due.swap(false, Relaxed)
     }
 
     fn spawn(
@@ -175,7 +236,14 @@ impl Store {
         let threads = std::mem::take(&mut *self.threads.lock());
         threads.into_iter().for_each(|thread| drop(thread.join()));
         self.index.close();
-        self.lock.lock().take();
+        let lock = self.lock.lock().take();
+        if lock.is_some()
+            && !self.scan_due.load(Relaxed)
+            && self.index.fault().is_none()
+            && self.catalog.lock().lingering.is_empty()
+        {
+            let _ = files::remove(&self.disk(disk::HOME).config.path.join(RUNNING));
+        }
     }
 
     /// The entry served under this name, if it is in memory. This is all that a hit looks up.
@@ -189,7 +257,9 @@ impl Store {
 
     /// Looks whether each storage directory is still there and takes writes.
     pub fn probe_disks(&self) {
-        self.disks.iter().for_each(Disk::probe);
+        for disk in &self.disks {
+            self.scan_due.fetch_or(disk.probe(), Relaxed);
+        }
     }
 
     fn disk(&self, number: DiskNumber) -> &Disk {

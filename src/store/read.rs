@@ -114,9 +114,15 @@ impl Store {
             self.drop_blocks(version, run[0]..run[0] + run.len() as u32, &io);
         }
         if !damaged.is_empty() {
+            self.metrics.repaired_blocks.add(damaged.len() as u64);
             tracing::warn!(version = %version.id, chunk, blocks = damaged.len(), "dropped damaged or missing blocks");
         }
         Ok(damaged.len() as u64)
+    }
+
+    /// Whether all the disks that hold its blocks are present.
+    pub fn is_within_reach(&self, version: &Held) -> bool {
+        version.placement.read().chunks.values().all(|&disk| self.disk(disk).is_present())
     }
 
     /// Opens under the version's lock, so that a file just deleted is never kept open as current.

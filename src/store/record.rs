@@ -6,8 +6,10 @@ use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use super::catalog::Recency;
+use super::checksum::Integrity;
 use super::id::VersionId;
 use super::layout::Layout;
+use super::version::Role;
 use crate::policy::head::Head;
 use crate::policy::validator::Validator;
 use crate::policy::vary::Selector;
@@ -25,6 +27,10 @@ pub struct VersionRecord {
     pub selector: Selector,
     pub validator: Option<Validator>,
     pub head: Head,
+    #[serde(default)]
+    pub role: Role,
+    #[serde(default)]
+    pub checksums: Integrity,
     /// A body too small to deserve a file.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub body: Option<Bytes>,

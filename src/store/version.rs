@@ -2,16 +2,18 @@
 
 use std::any::Any;
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock, mpsc};
 
 use arc_swap::ArcSwap;
 use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
 use roaring::RoaringBitmap;
+use serde::{Deserialize, Serialize};
 
 use super::block::BlockCipher;
 use super::catalog::Footprint;
+use super::checksum::Integrity;
 use super::disk::DiskNumber;
 use super::id::VersionId;
 use super::keys::Key;
@@ -32,6 +34,7 @@ pub struct Description {
     pub validator: Option<Validator>,
     pub head: Head,
     pub length: u64,
+    pub integrity: Integrity,
 }
 
 #[derive(Default)]
@@ -52,6 +55,15 @@ pub(super) struct Removal {
     pub footprint: Mutex<Footprint>,
 }
 
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Role {
+    #[default]
+    Current,
+    /// The origin has moved on, but a pin keeps this until the new version is whole.
+    Superseded,
+}
+
 pub struct Version {
     pub id: VersionId,
     pub layout: Layout,
@@ -67,6 +79,9 @@ pub struct Version {
     pub(super) unsaved: Mutex<Unsaved>,
     pub(super) uses: Uses,
     pub(super) removal: OnceLock<Removal>,
+    pub(super) integrity: Mutex<Integrity>,
+    pub(super) unverified: AtomicBool,
+    role: AtomicU8,
     complete: AtomicBool,
     cipher: OnceLock<Option<BlockCipher>>,
     attachment: OnceLock<Arc<dyn Any + Send + Sync>>,
@@ -88,6 +103,9 @@ impl Version {
             unsaved: Mutex::default(),
             uses: Uses::default(),
             removal: OnceLock::new(),
+            unverified: AtomicBool::new(!description.integrity.unverified().is_empty()),
+            integrity: Mutex::new(description.integrity),
+            role: AtomicU8::new(Role::Current as u8),
             complete: AtomicBool::new(description.length == 0),
             cipher: OnceLock::new(),
             attachment: OnceLock::new(),
@@ -97,6 +115,18 @@ impl Version {
     /// `UNKNOWN` until the body has ended, where the origin stated none.
     pub fn length(&self) -> u64 {
         self.length.load(Ordering::Acquire)
+    }
+
+    pub fn role(&self) -> Role {
+        [Role::Current, Role::Superseded][usize::from(self.role.load(Ordering::Acquire))]
+    }
+
+    pub(super) fn set_role(&self, role: Role) {
+        self.role.store(role as u8, Ordering::Release);
+    }
+
+    pub fn block_count(&self) -> u64 {
+        self.placement.read().present.len()
     }
 
     pub fn is_complete(&self) -> bool {

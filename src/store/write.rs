@@ -89,6 +89,9 @@ impl Store {
             version.place(|_| {});
             let chunks: Vec<_> = version.placement.read().chunks.keys().copied().collect();
             version.unsaved.lock().chunks.extend(chunks);
+            if version.is_complete() {
+                self.verify_later(version);
+            }
             self.save_version_later(version);
         }
     }
@@ -107,6 +110,7 @@ impl Store {
                     Bytes::copy_from_slice(&content.copy_to_bytes(content.remaining()))
                 });
                 version.place(|_| {});
+                self.verify_later(version);
                 self.save_version_later(version);
             }
             return Ok(());
@@ -124,11 +128,23 @@ impl Store {
             content.advance((start - at) as usize);
             let run = content.split_to((stop - start) as usize);
             if start < stop {
-                self.write_run(version, layout.blocks(&(start..stop)), &run)?;
+                self.write_run(version, layout.blocks(&(start..stop)), &run)
+                    .inspect_err(|error| self.note_refusal(error))?;
+                self.metrics.written_bytes.add(stop - start);
+                if version.is_complete() {
+                    self.verify_later(version);
+                }
             }
             at = stop;
         }
         Ok(())
+    }
+
+    fn note_refusal(&self, error: &WriteError) {
+        if !matches!(error, WriteError::Removed) {
+            self.metrics.refused_writes.add(1);
+            *self.last_refusal.lock() = Some((clock::now(), error.to_string()));
+        }
     }
 
     /// Tries again after making room, or on another disk.

@@ -17,6 +17,7 @@ use super::{Entry, Held, Store, VersionId};
 
 /// The most that a crash can forget. What it forgets is only fetched again.
 const COMMIT_EVERY: Duration = Duration::from_millis(250);
+const TEND_EVERY: Duration = Duration::from_secs(1);
 /// sled keeps a batch in memory several times over.
 const ENTRIES_PER_BATCH: usize = 512;
 /// Stands for a version's chunk records in the catalog's sums.
@@ -73,6 +74,7 @@ impl Store {
         let mut writer = Writer { store: self, changes: Vec::new(), entries: Vec::new() };
         let mut due = Instant::now() + COMMIT_EVERY;
         let (mut waiting, mut stop) = (Vec::new(), false);
+        let (mut tended, mut compacted) = (Instant::now(), 0);
         while !stop {
             let first = jobs.recv_timeout(due.saturating_duration_since(Instant::now())).ok();
             first.into_iter().for_each(|job| writer.take(job, &mut waiting, &mut stop));
@@ -80,6 +82,13 @@ impl Store {
                 continue;
             }
             let outcome = writer.commit_all();
+            if !stop && self.is_open() && tended.elapsed() >= TEND_EVERY {
+                if outcome.is_err() {
+                    let _ = self.open_index();
+                }
+                self.tend_index(&mut compacted);
+                tended = Instant::now();
+            }
             // Committing lets go of removed versions, whose files the callers expect to be gone.
             let answered = std::mem::take(&mut waiting);
             jobs.try_iter().take(100_000).for_each(|job| writer.take(job, &mut waiting, &mut stop));
@@ -116,6 +125,8 @@ impl Store {
             selector: version.selector.clone(),
             validator: version.validator.clone(),
             head: (**version.head.load()).clone(),
+            role: version.role(),
+            checksums: version.integrity(),
             body: version.inline.get().cloned(),
             used: blockless.map(|region| region.used()),
         })
@@ -124,7 +135,7 @@ impl Store {
     pub(super) fn chunk_record(&self, version: &Held, chunk: u32) -> Option<ChunkRecord> {
         let range = version.layout.chunk(chunk);
         let placement = version.placement.read();
-        let directory = self.disk(*placement.chunks.get(&chunk)?).uuid()?;
+        let directory = self.disk(*placement.chunks.get(&chunk)?).uuid;
         let mut blocks: roaring::RoaringBitmap = placement.present.range(range.clone()).collect();
         blocks.optimize();
         let numbers = version.layout.regions(&range);
@@ -152,7 +163,9 @@ impl Writer<'_> {
                 chunks
                     .into_iter()
                     .for_each(|(chunk, disk)| self.store.delete_chunk(version, chunk, disk));
-                self.store.catalog.lock().release(&footprint);
+                let mut catalog = self.store.catalog.lock();
+                catalog.release(&footprint);
+                catalog.lingering.remove(&version);
             }
             Job::DeleteOrphans(keys) => {
                 self.changes.extend(keys.into_iter().map(|key| Change::Delete { key }))
@@ -163,6 +176,9 @@ impl Writer<'_> {
     }
 
     fn commit_all(&mut self) -> io::Result<()> {
+        if !self.store.is_open() {
+            return Err(io::Error::other("the index is not open"));
+        }
         self.store.absorb_reads();
         self.commit_batch()?;
         let mut left = self.store.unsaved.lock().len();
@@ -180,10 +196,13 @@ impl Writer<'_> {
 
     fn commit_batch(&mut self) -> io::Result<()> {
         if !self.changes.is_empty() {
-            self.store
-                .index
-                .commit(&self.changes)
-                .inspect_err(|error| tracing::warn!(%error, "cannot write the index"))?;
+            let was_failing = self.store.index.fault().is_some();
+            if let Err(error) = self.store.index.commit(&self.changes) {
+                if !was_failing {
+                    tracing::warn!(%error, "cannot write the index; changes wait in memory");
+                }
+                return Err(error);
+            }
         }
         self.changes.clear();
         self.entries.clear();

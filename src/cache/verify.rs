@@ -1,0 +1,109 @@
+//! Checksums on the request path: holding back the end of a whole body until the origin's checksum
+//! is met, and answering Want-Digest.
+
+use http::{HeaderMap, HeaderName};
+
+use super::fill::Fill;
+use super::{Ask, Engine};
+use crate::origin::Failure;
+use crate::policy::digest::{Algorithm, Want};
+use crate::store::{Hasher, Held, Verdict};
+
+/// A larger object is not read through while a client waits for its headers.
+const LARGEST_ON_DEMAND: u64 = 1 << 30;
+
+/// One hasher for all readers of a whole version, fed by whichever is furthest along. It works for
+/// an object that is larger than the cache, which could not be read back.
+pub struct Running {
+    hasher: Hasher,
+    at: u64,
+}
+
+impl Engine {
+    /// Takes the piece at `offset` from a reader who began at the start.
+    pub(super) fn hash_piece(version: &Held, offset: u64, piece: &[u8]) {
+        if !version.awaits_verification() {
+            return;
+        }
+        let fill = version.attachment::<Fill>();
+        let mut running = fill.hashing.lock();
+        if running.is_none() && offset == 0 {
+            *running =
+                Some(Running { hasher: Hasher::new(version.integrity().unverified()), at: 0 });
+        }
+        if let Some(Running { hasher, at }) = &mut *running
+            && let Some(new) = at.checked_sub(offset).and_then(|seen| piece.get(seen as usize..))
+        {
+            hasher.update(new);
+            *at += new.len() as u64;
+        }
+    }
+
+    /// Returns when a whole version that has just been read may be sent to its end.
+    pub(super) async fn await_verification(&self, version: &Held) -> Result<(), Failure> {
+        let fill = version.attachment::<Fill>();
+        let _turn = fill.verifying.lock().await;
+        let finished = fill.hashing.lock().take_if(|running| running.at == version.length());
+        if let Some(running) = finished {
+            self.heed(version, self.store.record_checksums(version, running.hasher.finish()));
+        }
+        // A checksum that came in a trailer was not known in time to be computed on the way.
+        if version.awaits_verification() && version.is_complete() && fill.condemned.get().is_none()
+        {
+            self.read_through(version, Vec::new()).await?;
+        }
+        fill.condemned.get().cloned().map_or(Ok(()), Err)
+    }
+
+    async fn read_through(&self, version: &Held, more: Vec<Algorithm>) -> Result<(), Failure> {
+        let (held, stopping) = (version.clone(), self.stopping.clone());
+        let verdict = self
+            .on_disk(move |store| store.verify(&held, &more, |_| !stopping.is_cancelled()))
+            .await?;
+        self.heed(version, verdict.map_err(Failure::local)?);
+        Ok(())
+    }
+
+    /// Discards a version that failed a checksum. True if it did.
+    pub fn heed(&self, version: &Held, verdict: Verdict) -> bool {
+        let Verdict::Mismatch(algorithm) = verdict else { return false };
+        tracing::warn!(version = %version.id, algorithm = algorithm.name(), "discarding a version that fails its checksum");
+        self.store.metrics.checksum_failures.add(1);
+        self.condemn(version, &format!("its bytes do not match its {} checksum", algorithm.name()));
+        true
+    }
+
+    pub(super) async fn add_digests(
+        &self,
+        ask: &Ask,
+        version: &Held,
+        headers: &mut HeaderMap,
+    ) -> Result<(), Failure> {
+        let fill = version.attachment::<Fill>();
+        for want in Want::ALL {
+            let (preferred, acceptable) = want.algorithms(&ask.request.headers);
+            let known = || {
+                let integrity = version.integrity();
+                integrity
+                    .stated
+                    .into_iter()
+                    .chain(integrity.computed)
+                    .collect::<crate::policy::digest::Checksums>()
+            };
+            let lacking = || preferred.iter().any(|algorithm| !known().contains_key(algorithm));
+            if lacking() && version.is_complete() && version.length() <= LARGEST_ON_DEMAND {
+                let _turn = fill.verifying.lock().await;
+                if lacking() {
+                    self.read_through(version, preferred.clone()).await?;
+                }
+            }
+            let answer =
+                want.answer(&preferred, &known()).or_else(|| want.answer(&acceptable, &known()));
+            if let Some(answer) = answer.and_then(|answer| answer.parse().ok()) {
+                headers.insert(HeaderName::from_static(want.answered_in()), answer);
+            }
+        }
+        // The request starts again, with a new version.
+        if fill.condemned.get().is_some() { Err(Failure::Changed) } else { Ok(()) }
+    }
+}

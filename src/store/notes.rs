@@ -1,0 +1,245 @@
+//! What must outlive the index. A note is a sealed, fsynced file that names versions to keep and
+//! holds enough of them to restore their records.
+
+use std::collections::HashSet;
+use std::fs;
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::disk::HOME;
+use super::record::{self, ChunkRecord, Records, VersionRecord};
+use super::version::Role;
+use super::{Held, Store, VersionId, files};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Folder {
+    Pins,
+}
+
+impl Folder {
+    const ALL: [Self; 1] = [Self::Pins];
+
+    fn name(self) -> &'static str {
+        match self {
+            Self::Pins => "pins",
+        }
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct Snapshot {
+    id: VersionId,
+    record: VersionRecord,
+    chunks: Vec<(u32, ChunkRecord)>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Note {
+    versions: Vec<Snapshot>,
+    /// The owner's own record.
+    detail: Bytes,
+}
+
+/// A note as it was found at start-up. Its versions are in the catalog and kept.
+pub(super) struct Restored {
+    folder: Folder,
+    name: String,
+    detail: Option<Bytes>,
+}
+
+impl Store {
+    fn folder(&self, folder: Folder) -> PathBuf {
+        self.disk(HOME).config.path.join(folder.name())
+    }
+
+    /// Returns when the note and the blocks of its versions would survive a power cut.
+    pub fn save_note(
+        &self,
+        folder: Folder,
+        name: &str,
+        detail: &impl Serialize,
+        versions: &[&Held],
+    ) -> io::Result<()> {
+        let versions =
+            versions.iter().map(|version| self.snapshot(version)).collect::<io::Result<_>>()?;
+        let plain = record::encode(&Note {
+            versions,
+            detail: Bytes::copy_from_slice(&record::encode(detail)?),
+        })?;
+        let sealed =
+            self.keys.seal_record(format!("{}/{name}", folder.name()).as_bytes(), &plain)?;
+        let dir = self.folder(folder);
+        if !dir.is_dir() {
+            files::create_dir(&dir).and_then(|()| files::sync_parent(&dir))?;
+        }
+        // Twice over, so that one rotten bit does not cost what cannot be fetched again.
+        files::replace(&dir.join(name), &sealed.repeat(2))
+    }
+
+    pub fn remove_note(&self, folder: Folder, name: &str) -> io::Result<()> {
+        let path = self.folder(folder).join(name);
+        if path.exists() {
+            files::remove(&path).and_then(|()| files::sync_parent(&path))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// The notes that start-up found in a folder, by name, with None for one that is unreadable.
+    pub fn take_notes<T: DeserializeOwned>(&self, folder: Folder) -> Vec<(String, Option<T>)> {
+        let taken: Vec<_> =
+            self.restored.lock().extract_if(.., |note| note.folder == folder).collect();
+        taken
+            .into_iter()
+            .map(|note| {
+                (note.name, note.detail.and_then(|detail| rmp_serde::from_slice(&detail).ok()))
+            })
+            .collect()
+    }
+
+    /// Syncs a version's files, and describes what they hold.
+    fn snapshot(&self, version: &Held) -> io::Result<Snapshot> {
+        let gone = || io::Error::other("the version has been removed");
+        let placed = version.placement.read().chunks.clone();
+        let mut chunks = Vec::new();
+        let mut dirs = HashSet::new();
+        for (&chunk, &disk) in &placed {
+            // Described first, so that the note claims no block that was written after the sync.
+            chunks.extend(self.chunk_record(version, chunk).map(|record| (chunk, record)));
+            self.chunk_file(version, chunk, None)?.sync_data()?;
+            dirs.extend(
+                self.disk(disk)
+                    .chunk_path(version.id, chunk)
+                    .ancestors()
+                    .skip(1)
+                    .take(2)
+                    .map(PathBuf::from),
+            );
+        }
+        dirs.iter().try_for_each(|dir| fs::File::open(dir)?.sync_all())?;
+        Ok(Snapshot {
+            id: version.id,
+            record: self.version_record(version).ok_or_else(gone)?,
+            chunks,
+        })
+    }
+
+    fn read_notes(&self) -> impl Iterator<Item = (Folder, String, Option<Note>)> {
+        let files = Folder::ALL.into_iter().flat_map(|folder| {
+            fs::read_dir(self.folder(folder))
+                .into_iter()
+                .flatten()
+                .flatten()
+                .map(move |file| (folder, file))
+        });
+        files.filter_map(|(folder, file)| {
+            // A name with a dot is a write that never finished.
+            let name = file.file_name().into_string().ok().filter(|name| !name.contains('.'))?;
+            let both = fs::read(file.path()).unwrap_or_default();
+            let (first, second) = both.split_at(both.len() / 2);
+            let open = |sealed| {
+                rmp_serde::from_slice(
+                    &self
+                        .keys
+                        .open_record(format!("{}/{name}", folder.name()).as_bytes(), sealed)?,
+                )
+                .ok()
+            };
+            let note = open(first).or_else(|| open(second));
+            Some((folder, name, note))
+        })
+    }
+
+    pub(super) fn noted_versions(&self) -> HashSet<VersionId> {
+        self.read_notes()
+            .filter_map(|(.., note)| note)
+            .flat_map(|note| note.versions)
+            .map(|version| version.id)
+            .collect()
+    }
+
+    /// Runs before anything can be evicted or cleaned up.
+    pub(super) fn restore_notes(&self) {
+        for (folder, name, note) in self.read_notes() {
+            let (versions, detail) =
+                note.map_or((Vec::new(), None), |note| (note.versions, Some(note.detail)));
+            if detail.is_none() {
+                tracing::error!(folder = folder.name(), name, "a note is damaged beyond repair");
+            }
+            for snapshot in versions {
+                if let Err(error) = self.restore(snapshot) {
+                    tracing::error!(%error, folder = folder.name(), name, "cannot restore a version");
+                }
+            }
+            self.restored.lock().push(Restored { folder, name, detail });
+        }
+    }
+
+    fn restore(&self, snapshot: Snapshot) -> io::Result<()> {
+        let Snapshot { id, record, chunks } = snapshot;
+        let entry = self.entry_or_empty(id.entry(), &record.name, &record.namespace);
+        let records = Records { id, version: record::encode(&record)?, chunks };
+        let version = entry.find(|version| version.id == id).unwrap_or_else(|| {
+            self.list(&records);
+            let version = Arc::new(self.revive(record, &records));
+            entry.versions.write().list.insert(0, version.clone());
+            let version = Held { entry: entry.clone(), version };
+            self.save_version_later(&version);
+            records.chunks.iter().for_each(|(chunk, _)| self.save_chunk_later(&version, *chunk));
+            version
+        });
+        self.adopt_noted_blocks(&version, records);
+        self.keep(&version, true);
+        Ok(())
+    }
+
+    /// The index may have been a moment behind the note when the process died.
+    fn adopt_noted_blocks(&self, version: &Held, records: Records) {
+        let noted = rmp_serde::from_slice::<VersionRecord>(&records.version).ok();
+        if let Some(body) =
+            noted.and_then(|record| record.body).filter(|_| version.inline.get().is_none())
+        {
+            version.inline.get_or_init(|| body);
+            version.place(|_| {});
+            self.save_version_later(version);
+        }
+        for (number, chunk) in records.chunks {
+            let Some(disk) = self.disk_with(chunk.directory) else { continue };
+            let mut grew = false;
+            version.place(|placement| {
+                if *placement.chunks.entry(number).or_insert(disk) == disk
+                    && !chunk.blocks.is_subset(&placement.present)
+                {
+                    placement.present |= &chunk.blocks;
+                    grew = true;
+                }
+            });
+            if grew {
+                self.account(version, &version.layout.chunk(number));
+            }
+        }
+    }
+
+    /// A kept version is never evicted, and stays, superseded, where another would be removed.
+    /// False if it is too late for that.
+    pub fn keep(&self, version: &Held, kept: bool) -> bool {
+        // Under the locks of eviction and removal, so that neither is half-way through this version.
+        let turn = self.evicting.lock();
+        let versions = version.entry.versions.write();
+        let listed = self.catalog.lock().set_kept(version.id, kept);
+        drop((versions, turn));
+        if !kept && version.role() != Role::Current {
+            self.remove(version);
+        }
+        listed
+    }
+
+    pub fn is_kept(&self, id: VersionId) -> bool {
+        self.catalog.lock().get(id).is_some_and(|item| item.kept)
+    }
+}

@@ -1,0 +1,43 @@
+//! Verifies each version that has become complete and records its SHA-256, on a thread that yields
+//! to all others.
+
+use std::time::{Duration, Instant};
+
+use super::nap;
+use crate::cache::Engine;
+
+const LOOK_EVERY: Duration = Duration::from_millis(100);
+/// Hashing waits for a pause in fetching, which needs the same disk, but for no longer than this.
+const LONGEST_WAIT: Duration = Duration::from_secs(20);
+
+pub fn run(engine: &Engine) {
+    let store = &engine.store;
+    let mut last_lull = Instant::now();
+    while nap(engine, LOOK_EVERY) {
+        while let Some(id) = store.next_to_verify() {
+            let Ok(Some(version)) = store.version(id) else { continue };
+            let mut written = store.metrics.written_bytes.get();
+            let proceed = |_| {
+                while !version.awaits_verification()
+                    && last_lull.elapsed() < LONGEST_WAIT
+                    && written != store.metrics.written_bytes.get()
+                {
+                    written = store.metrics.written_bytes.get();
+                    if !nap(engine, LOOK_EVERY) {
+                        return false;
+                    }
+                }
+                !engine.stopping.is_cancelled() && !version.is_removed()
+            };
+            if let Some(Ok(verdict)) =
+                version.is_complete().then(|| store.verify(&version, &[], proceed))
+            {
+                engine.heed(&version, verdict);
+            }
+            if engine.stopping.is_cancelled() {
+                return;
+            }
+        }
+        last_lull = Instant::now();
+    }
+}
