@@ -25,6 +25,9 @@ impl Keyring {
         }
         let editing = manifest::lock_for_editing(dir)?;
         let (manifest, master) = Manifest::unlock(dir, key_file)?.ok_or_else(no_cache)?;
+        // Finishes an edit that a crash cut short, which may have left a removed key in the copy.
+        // Listing needs no write, and an edit reports its own failure.
+        let _ = manifest.save(dir);
         let current = KeyFile::read(key_file)?.map(|key| key.fingerprint()).unwrap_or_default();
         Ok(Self { dir: dir.to_owned(), manifest, master, current, _editing: editing })
     }
