@@ -7,10 +7,15 @@
 mod support;
 
 mod cache_status;
+mod checksums;
 mod conditionals;
 mod config_file;
+mod directories;
+mod eviction;
 mod flights;
+mod formats;
 mod freshness;
+mod keys;
 mod lifetimes;
 mod limits;
 mod listeners;
@@ -25,6 +30,7 @@ mod ranges;
 mod read_ahead;
 mod redirects;
 mod resume;
+mod scans;
 mod size_limit;
 mod stale;
 mod startup;

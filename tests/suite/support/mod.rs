@@ -19,6 +19,7 @@ mod port;
 mod proxy;
 mod reply;
 mod tls;
+mod usage;
 mod wire;
 
 use std::thread;

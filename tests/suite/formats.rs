@@ -1,0 +1,126 @@
+//! A directory that an earlier release wrote opens whole, and a later release's is left alone.
+//!
+//! `REGENERATE=1 cargo test --test suite formats` makes the fixture anew. Once a format has been
+//! released, its fixture must stay as it is.
+
+use std::fs;
+use std::ops::Range;
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+use crate::support::*;
+
+const FIXTURE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/format-1");
+
+/// `contents.json`.
+#[derive(Serialize, Deserialize)]
+struct Contents {
+    origin: String,
+    reads: Vec<Read>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Read {
+    path: String,
+    language: String,
+    span: Option<Range<u64>>,
+    sha256: String,
+}
+
+impl Read {
+    fn send(&self, proxy: &Proxy) -> Response {
+        let call = proxy.ask(&self.path).header("Accept-Language", &self.language);
+        self.span.iter().cloned().fold(call, |call, span| call.span(span)).send()
+    }
+}
+
+fn store_objects(origin: &Origin, proxy: &Proxy) -> Vec<Read> {
+    let varying = |size| File::new(size).with("Vary", "Accept-Language");
+    let sparse = File::new(GIB);
+    let objects = [
+        ("/empty", "en", File::new(0), None),
+        ("/inline", "en", File::new(1000), None),
+        ("/whole", "en", File::new(2 * BLOCK + 100), None),
+        ("/variants", "en", varying(5000), None),
+        ("/variants", "de", varying(6000), None),
+        ("/partial", "en", sparse.clone(), Some(BLOCK..2 * BLOCK)),
+        // The start of the second chunk.
+        ("/partial", "en", sparse, Some(256 * BLOCK..257 * BLOCK)),
+    ];
+    let store = |(path, language, file, span): (&str, &str, File, _)| {
+        let file = origin.put(path, file);
+        let read = Read { path: path.into(), language: language.into(), span, sha256: "".into() };
+        let sha256 = hex::encode(Sha256::digest(&read.send(proxy).assert_serves(&file).body));
+        Read { sha256, ..read }
+    };
+    objects.map(store).into()
+}
+
+fn regenerate() {
+    let (origin, mut proxy) = setup_with(&["--max-size", "64MiB", "--fill-below", "0"]);
+    let contents = Contents { origin: origin.url(""), reads: store_objects(&origin, &proxy) };
+    proxy.stop();
+
+    let (cache, fixture) = (proxy.launch.path("cache"), Path::new(FIXTURE));
+    let _ = fs::remove_dir_all(fixture);
+    copy_tree(cache.as_ref(), &fixture.join("cache"));
+    for name in ["cache/manifest.json", "cache/manifest.copy.json"] {
+        let text = fs::read_to_string(fixture.join(name)).unwrap();
+        let text = text.replace(&cache, "/var/cache/rangecache");
+        let mut manifest: serde_json::Value = serde_json::from_str(&text).unwrap();
+        manifest.as_object_mut().unwrap().remove("crc32");
+        manifest.sort_all_objects();
+        manifest["crc32"] = crc32fast::hash(manifest.to_string().as_bytes()).into();
+        fs::write(fixture.join(name), format!("{manifest:#}")).unwrap();
+    }
+    fs::copy(proxy.launch.path("key"), fixture.join("key")).unwrap();
+    let json = serde_json::to_string_pretty(&contents).unwrap();
+    fs::write(fixture.join("contents.json"), json + "\n").unwrap();
+}
+
+fn copy_tree(from: &Path, to: &Path) {
+    for file in files_under(from) {
+        let target = to.join(file.strip_prefix(from).unwrap());
+        fs::create_dir_all(target.parent().unwrap()).unwrap();
+        fs::copy(file, &target).unwrap();
+        fs::set_permissions(target, fs::Permissions::from_mode(0o600)).unwrap();
+    }
+}
+
+#[test]
+fn format_1_opens_whole() {
+    if std::env::var_os("REGENERATE").is_some() {
+        regenerate();
+    }
+    let launch = Launch::bare().with_admin();
+    copy_tree(FIXTURE.as_ref(), launch.path("").as_ref());
+    let contents: Contents =
+        serde_json::from_slice(&fs::read(launch.path("contents.json")).unwrap()).unwrap();
+    let proxy = launch.origin(&contents.origin).flags(&["--offline"]).start();
+    for read in contents.reads {
+        let response = read.send(&proxy);
+        response.assert_status(if read.span.is_some() { 206 } else { 200 });
+        assert_eq!(hex::encode(Sha256::digest(&response.body)), read.sha256, "{}", read.path);
+    }
+    assert_eq!(proxy.health()["status"], "ok");
+}
+
+#[test]
+fn a_newer_format_is_refused_untouched() {
+    let (origin, mut proxy) = setup();
+    proxy.fetch_new(&origin, "/film", 4 * BLOCK);
+    proxy.stop();
+    let manifest = proxy.launch.path("cache/manifest.json");
+    fs::write(manifest, r#"{"format": 999}"#).unwrap();
+    let snapshot = || {
+        let files = files_under(proxy.launch.path("cache")).into_iter();
+        files.map(|path| (fs::read(&path).unwrap(), path)).collect::<Vec<_>>()
+    };
+    let before = snapshot();
+    assert!(proxy.launch.assert_refused(1).contains("999"));
+    proxy.launch.run(&["key", "list"]).assert_fails(1);
+    assert!(snapshot() == before);
+}
