@@ -2,6 +2,7 @@
 
 mod address;
 mod conditional;
+mod digest;
 mod freshness;
 mod path;
 mod range;

@@ -174,3 +174,17 @@ pub fn yaml(data: &[u8]) {
         assert!((1..=breaks + 2).contains(&line));
     }
 }
+
+pub fn digest(data: &[u8]) {
+    use policy::digest::{Want, stated};
+    let names = ["digest", "repr-digest", "content-md5", "want-digest", "want-repr-digest"];
+    let given = headers(&names, data);
+    let known = stated(&given, true);
+    for want in Want::ALL {
+        let (preferred, acceptable) = want.algorithms(&given);
+        assert!(preferred.iter().all(|algorithm| acceptable.contains(algorithm)));
+        let Some(answer) = want.answer(&acceptable, &known) else { continue };
+        let again = stated(&headers(&[want.answered_in()], answer.as_bytes()), false);
+        assert!(!again.is_empty() && again.iter().all(|(name, value)| known[name] == *value));
+    }
+}
