@@ -6,6 +6,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 
 use super::error::{At, StoreError};
 use super::files;
@@ -15,6 +16,7 @@ pub const FORMAT: u32 = 1 + super::migrate::STEPS.len() as u32;
 
 /// Without the manifest nothing can be read, so there are two.
 const COPIES: [&str; 2] = ["manifest.json", "manifest.copy.json"];
+const CHECKSUM: &str = "crc32";
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Manifest {
@@ -86,11 +88,7 @@ impl Manifest {
     }
 
     fn read_copies(dir: &Path) -> Result<Vec<Self>, StoreError> {
-        #[derive(Deserialize)]
-        struct AnyFormat {
-            format: u32,
-        }
-        let mut copies = Vec::new();
+        let mut documents: Vec<Value> = Vec::new();
         for path in COPIES.map(|name| dir.join(name)) {
             let bytes = match fs::read(&path) {
                 Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
@@ -98,17 +96,26 @@ impl Manifest {
                 }
                 read => read.unwrap_or_default(),
             };
-            if let Some(any) =
-                serde_json::from_slice::<AnyFormat>(&bytes).ok().filter(|any| any.format > FORMAT)
+            documents.extend(serde_json::from_slice(&bytes).ok());
+        }
+        // A copy can rot and still parse, even as a newer format. It must not outvote a sound one.
+        if documents.iter().any(|document| is_sound(document) == Some(true)) {
+            documents.retain(|document| is_sound(document) != Some(false));
+        }
+        let mut copies = Vec::new();
+        for document in documents {
+            if let Some(found) = document["format"].as_u64().filter(|&found| found > FORMAT.into())
             {
                 return Err(StoreError::NewerFormat {
                     cache: dir.to_owned(),
-                    found: any.format,
+                    found: found.try_into().unwrap_or(u32::MAX),
                     known: FORMAT,
                 });
             }
             copies.extend(
-                serde_json::from_slice::<Self>(&bytes).ok().filter(|manifest| manifest.format > 0),
+                serde_json::from_value::<Self>(document)
+                    .ok()
+                    .filter(|manifest| manifest.format > 0),
             );
         }
         Ok(copies)
@@ -145,7 +152,11 @@ impl Manifest {
 
     /// Rewrites each copy that differs, which also mends a damaged one.
     pub fn save(&self, dir: &Path) -> Result<(), StoreError> {
-        let json = serde_json::to_vec_pretty(self)
+        let json = serde_json::to_value(self)
+            .and_then(|mut document| {
+                document[CHECKSUM] = checksum(&document).into();
+                serde_json::to_vec_pretty(&document)
+            })
             .map_err(io::Error::other)
             .at("encode the manifest of", dir)?;
         for path in COPIES.map(|name| dir.join(name)) {
@@ -157,9 +168,27 @@ impl Manifest {
     }
 }
 
+/// Of all other fields as compact JSON with sorted keys, so that it holds for any format.
+fn checksum(document: &Value) -> u32 {
+    let mut rest = document.clone();
+    rest.as_object_mut().map(|fields| fields.remove(CHECKSUM));
+    rest.sort_all_objects();
+    crc32fast::hash(rest.to_string().as_bytes())
+}
+
+/// None for a copy that has no checksum.
+fn is_sound(document: &Value) -> Option<bool> {
+    document.get(CHECKSUM).map(|stated| *stated == checksum(document))
+}
+
 /// Held until the file is dropped or the process ends, however it ends.
 pub fn lock(path: &Path, dir: &Path) -> Result<File, StoreError> {
-    let file = files::private().create(true).open(path).at("write in the cache directory", dir)?;
+    let file = files::private().create(true).open(path).or_else(|error| match error.kind() {
+        // A disk that has turned read-only is no reason not to serve.
+        io::ErrorKind::ReadOnlyFilesystem => File::open(path).map_err(|_| error),
+        _ => Err(error),
+    });
+    let file = file.at("write in the cache directory", dir)?;
     match file.try_lock() {
         Ok(()) => Ok(file),
         Err(TryLockError::WouldBlock) => Err(StoreError::InUse(dir.to_owned())),

@@ -22,6 +22,9 @@ use crate::{clock, platform};
 /// What is freed at once when a file system turns out to be full.
 const EMERGENCY_BYTES: u64 = 16 << 20;
 
+/// Milliseconds without a refusal after which a write that succeeds shows that the trouble is over.
+const RECOVERED_AFTER: u64 = 1000;
+
 /// Only writes this large, to objects this long, may go around the page cache.
 const STREAM_WRITE: usize = 256 << 10;
 const STREAM_LENGTH: u64 = 64 << 20;
@@ -130,6 +133,7 @@ impl Store {
             if start < stop {
                 self.write_run(version, layout.blocks(&(start..stop)), &run)
                     .inspect_err(|error| self.note_refusal(error))?;
+                self.last_refusal.lock().take_if(|(at, _)| clock::now() > *at + RECOVERED_AFTER);
                 self.metrics.written_bytes.add(stop - start);
                 if version.is_complete() {
                     self.verify_later(version);
