@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 
 from servers import Nginx, Proxy, run_nginx, run_proxy
+from stress import Server
 
 
 @pytest.fixture
@@ -24,3 +25,9 @@ def url_proxy(tmp_path: Path) -> Iterator[Proxy]:
     """rangecache with an empty cache in URL mode, allowed to reach loopback."""
     with run_proxy(tmp_path / "url-proxy", "--allow-host", "127.0.0.1") as server:
         yield server
+
+
+@pytest.fixture
+def server(tmp_path: Path, nginx: Nginx) -> Server:
+    """rangecache in front of `nginx`, for the test to start."""
+    return Server(tmp_path, nginx)
