@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use super::disk::{DiskNumber, HOME};
-use super::id::VersionId;
+use super::id::{EntryId, VersionId};
 use super::queues::{Cursor, Ghosts, Place, Queues, Tier};
 
 /// The region that stands for a version with no blocks, so that it has a place in the order too.
@@ -127,9 +127,9 @@ pub struct Catalog {
     pub loading: Option<HashSet<VersionId>>,
 }
 
-/// Ids are HMAC output, and so their own hashes.
-fn hash(id: VersionId) -> u64 {
-    u64::from_le_bytes(std::array::from_fn(|index| id.0[16 + index]))
+/// Ids are HMAC output, and so their own hashes. An entry's few versions share one.
+fn hash(id: EntryId) -> u64 {
+    u64::from_le_bytes(std::array::from_fn(|index| id.0[8 + index]))
 }
 
 fn ghost(id: VersionId, region: u32) -> u64 {
@@ -166,7 +166,7 @@ impl Catalog {
 
     fn slot(&self, id: VersionId) -> Option<u32> {
         self.slots
-            .find(hash(id), |&slot| {
+            .find(hash(id.entry()), |&slot| {
                 self.items[slot as usize].as_ref().is_some_and(|item| item.id == id)
             })
             .copied()
@@ -174,6 +174,14 @@ impl Catalog {
 
     pub fn get(&self, id: VersionId) -> Option<&Item> {
         self.items[self.slot(id)? as usize].as_ref()
+    }
+
+    /// False only where the index is known to hold no version of the entry.
+    pub fn may_have(&self, entry: EntryId) -> bool {
+        let is_of_entry = |&slot: &u32| {
+            self.items[slot as usize].as_ref().is_some_and(|item| item.id.entry() == entry)
+        };
+        self.loading.is_some() || self.slots.find(hash(entry), is_of_entry).is_some()
     }
 
     pub fn record_bytes(&self) -> u64 {
@@ -217,8 +225,8 @@ impl Catalog {
             regions: SmallVec::new(),
         });
         let items = &self.items;
-        self.slots.insert_unique(hash(id), slot, |&slot| {
-            items[slot as usize].as_ref().map_or(0, |item| hash(item.id))
+        self.slots.insert_unique(hash(id.entry()), slot, |&slot| {
+            items[slot as usize].as_ref().map_or(0, |item| hash(item.id.entry()))
         });
         self.resize(id, length, listing.record_bytes);
         for region in listing.regions {
@@ -250,7 +258,7 @@ impl Catalog {
             *footprint.entry(last.disk).or_default() += u64::from(last.bytes);
             self.disks[usize::from(last.disk)].transient_bytes += u64::from(last.bytes);
         }
-        if let Ok(found) = self.slots.find_entry(hash(id), |&other| other == slot) {
+        if let Ok(found) = self.slots.find_entry(hash(id.entry()), |&other| other == slot) {
             found.remove();
         }
         if let Some(item) = self.items[slot as usize].take() {

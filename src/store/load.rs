@@ -26,9 +26,11 @@ impl Store {
             return Err(io::Error::other("the index is not open"));
         }
         let load = || {
+            // A miss stays out of sled, which keeps far more of the pages it reads than it is told to.
+            let may_be_stored = self.catalog.lock().may_have(id);
+            let stored = if may_be_stored { self.load_entry(id)? } else { None };
             io::Result::Ok(
-                self.load_entry(id)?
-                    .unwrap_or_else(|| Entry::new(id, name, namespace, Versions::default())),
+                stored.unwrap_or_else(|| Entry::new(id, name, namespace, Versions::default())),
             )
         };
         self.registry.get_or_load(id, load)
