@@ -1,0 +1,1 @@
+"""Benchmarks of the release binary, on loopback. Start them with `benches/run`."""
