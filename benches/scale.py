@@ -75,7 +75,7 @@ def fill(home: Path, origin: Origin, objects: int) -> Figures:
 
 
 def start(proxy: Proxy, label: str) -> Figures:
-    """Asks for a stored object, which comes from the origin while the index is slow to open."""
+    """The first request is for a stored object. It waits for the index to open."""
     process = proxy.process
     with connect(proxy.url) as client:
 

@@ -1,30 +1,165 @@
-//! The admin listener: health and usage.
+//! The admin API, which the command line and the dashboard both use.
 
+pub mod check;
+mod dashboard;
+pub mod fill;
+pub mod hash;
+pub mod objects;
+mod openapi;
+mod prometheus;
+pub mod remove;
+pub mod stats;
+pub mod token;
+
+use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Instant;
 
-use axum::extract::State;
-use axum::routing::get;
-use axum::{Json, Router};
-use serde_json::{Value, json};
+use axum::Router;
+use axum::response::IntoResponse;
+use http::{HeaderValue, StatusCode, header};
+use http_body_util::{BodyExt, BodyStream};
+use hyper::body::Incoming;
+use tower_service::Service;
 
-use crate::cache::Engine;
-use crate::server::Listener;
+use crate::cache::{Body, Engine, Problem, Response};
+use crate::origin::Failure;
+use crate::server::{Handler, Peer};
+use crate::upkeep::Upkeep;
+use token::Token;
 
-pub async fn serve(engine: Arc<Engine>, listener: Listener) {
-    let routes = Router::new().route("/healthz", get(health)).route("/v1/stats", get(stats));
-    if let Listener::Tcp(listener) = listener {
-        let _ = axum::serve(listener, routes.with_state(engine)).await;
+pub const SOCKET_NAME: &str = "admin.sock";
+
+/// These hold no URLs. The dashboard's files are the same for every cache.
+const OPEN_PATHS: [&str; 3] = ["/healthz", "/metrics", "/v1/stats"];
+
+pub struct Admin {
+    engine: Arc<Engine>,
+    upkeep: Upkeep,
+    /// The TCP listener, if there is one.
+    remote: Option<(SocketAddr, Token)>,
+    started: Instant,
+    hashes: hash::Hashes,
+    scans: Arc<tokio::sync::Semaphore>,
+}
+
+type Shared = axum::extract::State<Arc<Admin>>;
+type Answer<T> = Result<axum::Json<T>, Problem>;
+
+#[derive(Clone)]
+pub struct Api {
+    admin: Arc<Admin>,
+    routes: Router,
+}
+
+impl Api {
+    pub fn new(engine: &Arc<Engine>, upkeep: Upkeep, remote: Option<(SocketAddr, Token)>) -> Self {
+        let admin = Arc::new(Admin {
+            engine: engine.clone(),
+            upkeep,
+            remote,
+            started: Instant::now(),
+            hashes: hash::Hashes::new(engine.config.hash_cache_entries),
+            scans: Arc::new(tokio::sync::Semaphore::new(check::SCANS_AT_ONCE)),
+        });
+        Self {
+            routes: openapi::routes().0.merge(dashboard::files()).with_state(admin.clone()),
+            admin,
+        }
+    }
+
+    fn admits(&self, request: &http::Request<Incoming>, peer: Peer) -> bool {
+        let path = request.uri().path();
+        // Only the cache's owner can open the socket.
+        peer == Peer::Local
+            || OPEN_PATHS.contains(&path)
+            || dashboard::serves(path)
+            || self.admin.remote.as_ref().is_some_and(|(_, token)| token.is_in(request.headers()))
     }
 }
 
-async fn health(State(engine): State<Arc<Engine>>) -> Json<Value> {
-    let reasons = engine.store.troubles();
-    Json(json!({"status": if reasons.is_empty() { "ok" } else { "degraded" }, "reasons": reasons}))
+impl Handler for Api {
+    const LOGGED: bool = false;
+
+    async fn handle(&self, mut request: http::Request<Incoming>, peer: Peer) -> Response {
+        if !self.admits(&request, peer) {
+            return Problem::new(
+                StatusCode::UNAUTHORIZED,
+                "this needs the admin token as a bearer token; `rangecache ui` shows it",
+            )
+            .bare();
+        }
+        request.extensions_mut().insert(peer);
+        let Ok(response) = self.routes.clone().call(request).await;
+        let mut response = explained(response)
+            .await
+            .map(|body| Body::stream(BodyStream::new(body.map_err(Failure::local))));
+        response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+        response
+            .headers_mut()
+            .insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+        response
+    }
 }
 
-async fn stats(State(engine): State<Arc<Engine>>) -> Json<Value> {
-    let store = &engine.store;
-    Json(
-        json!({"loading": !store.is_ready(), "directories": store.directories(), "namespaces": store.namespaces()}),
-    )
+/// Gives axum's own refusals the form of all other errors.
+async fn explained(response: axum::response::Response) -> axum::response::Response {
+    let is_problem = response
+        .headers()
+        .get(header::CONTENT_TYPE)
+        .is_some_and(|kind| kind == "application/problem+json");
+    if is_problem || !response.status().is_client_error() {
+        return response;
+    }
+    let (head, body) = response.into_parts();
+    let text = body
+        .collect()
+        .await
+        .map(|body| String::from_utf8_lossy(&body.to_bytes()).into_owned())
+        .unwrap_or_default();
+    let detail = if text.is_empty() {
+        "there is no such operation; /openapi.json lists them".into()
+    } else {
+        text
+    };
+    let mut explained = Problem::new(head.status, detail).into_response();
+    explained
+        .headers_mut()
+        .extend(head.headers.get(header::ALLOW).map(|allow| (header::ALLOW, allow.clone())));
+    explained
+}
+
+impl IntoResponse for Problem {
+    fn into_response(self) -> axum::response::Response {
+        self.bare().map(axum::body::Body::new)
+    }
+}
+
+fn bad_request(detail: impl Into<String>) -> Problem {
+    Problem::new(StatusCode::BAD_REQUEST, detail)
+}
+
+impl Admin {
+    /// Runs work that waits for a disk, once the whole catalog is known.
+    async fn on_disk<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Engine) -> std::io::Result<T> + Send + 'static,
+    ) -> Result<T, Problem> {
+        self.ready().await?;
+        let engine = self.engine.clone();
+        Ok(self.engine.on_disk(move |_| work(&engine)).await?.map_err(Failure::local)?)
+    }
+
+    async fn ready(&self) -> Result<(), Problem> {
+        let store = &self.engine.store;
+        store.opening().await;
+        if !store.is_open() {
+            return Err(Problem::new(
+                StatusCode::SERVICE_UNAVAILABLE,
+                "the index is not open; /healthz and the log say why",
+            ));
+        }
+        store.ready().await;
+        Ok(())
+    }
 }

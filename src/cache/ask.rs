@@ -7,12 +7,23 @@ use http::{HeaderValue, Method, header};
 
 use super::Engine;
 use crate::config::{Namespace, Rules};
+use crate::metrics::Raised;
 use crate::origin::{Call, Origin};
 use crate::policy::range::Spec;
 use crate::policy::request::Request;
 use crate::policy::{conditional, fields};
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    Client,
+    /// A hash, or the library's reader.
+    Read,
+    Prefetch,
+    Pin,
+}
+
 pub struct Ask {
+    pub purpose: Purpose,
     pub origin: Arc<Origin>,
     pub method: Method,
     /// The proxy path and query, byte for byte.
@@ -27,6 +38,21 @@ impl Ask {
 
     pub fn rules(&self) -> &Rules {
         &self.origin.namespace.rules
+    }
+
+    /// Counts bytes on their way to a client.
+    pub(super) fn count_served(&self, bytes: usize, from_cache: bool) {
+        let traffic = &self.origin.traffic;
+        if self.purpose == Purpose::Client {
+            if from_cache { &traffic.cached_bytes } else { &traffic.fetched_bytes }
+                .add(bytes as u64);
+        }
+    }
+
+    /// Makes background work yield until the guard is dropped.
+    pub(super) fn awaiting_origin(&self) -> Option<Raised<'_>> {
+        matches!(self.purpose, Purpose::Client | Purpose::Read)
+            .then(|| self.origin.traffic.waiting_clients.raise())
     }
 
     pub fn is_head(&self) -> bool {

@@ -16,7 +16,7 @@ pub struct Body {
     rest: Option<BoxStream<'static, Result<Frame<Bytes>, Failure>>>,
     failure: Option<Failure>,
     /// For the log. It rides here because response extensions cost an allocation.
-    pub(crate) outcome: super::Outcome,
+    pub(crate) status: super::status::CacheStatus,
 }
 
 impl Body {

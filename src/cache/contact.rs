@@ -7,11 +7,11 @@ use http::{HeaderMap, Method, StatusCode, header};
 
 use super::fill::RangeSupport;
 use super::leg::{Leg, is_same_version};
-use super::{Ask, Engine, flight};
+use super::{Ask, Engine, Purpose, flight};
 use crate::origin::{Call, Failure, Reply};
 use crate::policy::head::{Arrival, Head};
 use crate::policy::range::{ContentRange, Extent, Ranges, Spec, may_refuse_ranges};
-use crate::policy::storable::{self, is_gone, is_passing_error};
+use crate::policy::storable::{self, Unstorable, is_gone, is_passing_error};
 use crate::policy::validator::{Validator, describes_stored, revalidation_headers};
 use crate::policy::vary::Selector;
 use crate::policy::{digest, fields};
@@ -112,8 +112,14 @@ impl Errand {
         // A redirect given to a known user may be all that guards a target which calls itself public.
         let by_own_redirect =
             reply.journey.private || (reply.journey.shortcut.is_some() && request.authorised);
-        storable::check(request, head, self.ask.rules()).is_ok()
-            && (request.credential.is_some() || !by_own_redirect)
+        let allowed = match storable::check(request, head, self.ask.rules()) {
+            // What is asked for by name is of use offline, if at no other time.
+            Err(Unstorable::NeverReusable) => {
+                matches!(self.ask.purpose, Purpose::Pin | Purpose::Read)
+            }
+            checked => checked.is_ok(),
+        };
+        allowed && (request.credential.is_some() || !by_own_redirect)
     }
 }
 
@@ -123,6 +129,7 @@ impl Engine {
         let mut range = errand.first_range(self.store.layout.payload());
         let mut stored = errand.stored.clone();
         let mut support = RangeSupport::Works;
+        ask.origin.traffic.revalidations.add(stored.is_some().into());
         loop {
             let reply = ask.origin.fetch(&errand.call(self, range, stored.as_ref())).await?;
             let extent = match reply.status {

@@ -61,6 +61,7 @@ pub struct Content {
     ask: Arc<Ask>,
     version: Held,
     reach: Reach,
+    fetched_for_this: bool,
     /// Bytes that go out before anything more is read.
     ready: VecDeque<Bytes>,
     /// The current part and the next few, each with the label that has yet to precede it.
@@ -82,6 +83,7 @@ impl Content {
             ask: ask.clone(),
             version: serving.version.clone(),
             reach: serving.reach.clone(),
+            fetched_for_this: serving.fetched_for_this,
             ready: VecDeque::new(),
             readers: VecDeque::new(),
             later: spans.into_iter().collect(),
@@ -96,6 +98,9 @@ impl Content {
             let label = self.multipart.as_ref().map(|multipart| multipart.before(&span));
             let mut reader =
                 Reader::new(&self.engine, &self.ask, &self.version, span, self.reach.clone());
+            if self.fetched_for_this {
+                reader.owns_first_contact();
+            }
             reader.look_ahead();
             self.readers.push_back((label, reader));
         }
@@ -114,8 +119,9 @@ impl Content {
             .iter()
             .find_map(|span| first_lacking(version, span).map(|missing| missing > span.start));
         // A player asks for all that follows, and would rather have a start of it than an error.
-        let takes_a_start =
-            lacking == Some(true) && matches!(self.ask.request.ranges.0[..], [Spec::From(_)]);
+        let takes_a_start = lacking == Some(true)
+            && matches!(self.ask.request.ranges.0[..], [Spec::From(_)])
+            && self.engine.pinned(&version.entry).is_none();
         match &self.reach {
             _ if lacking.is_none() => {}
             Err(failure) if !takes_a_start || matches!(failure, Failure::NotCached) => {

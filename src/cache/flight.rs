@@ -47,6 +47,10 @@ pub fn adopt(
     let fill = version.attachment::<Fill>();
     let mut state = fill.state.lock();
     state.ranges = support;
+    // What surely fits is read back once the trailer has named its algorithm, which is far cheaper.
+    if leg.announces_checksum && version.length() > engine.read_ahead.size {
+        fill.hashing.lock().get_or_insert_with(super::verify::Running::of_every_kind);
+    }
     let id = state.add_flight(leg.span.clone());
     answered(&mut state, id, &leg);
     start(engine, ask, version, &mut state, id, Some(leg));
@@ -145,6 +149,7 @@ struct Flight {
 
 impl Flight {
     async fn run(mut self, first: Option<Leg>) {
+        self.engine.underway.add(&self.version, self.id);
         let stopping = self.engine.stopping.clone();
         let outcome = stopping.run_until_cancelled(self.fly(first)).await.unwrap_or(Ok(()));
         for _ in 0..2 {
@@ -485,6 +490,7 @@ impl Flight {
 /// However the task ends, no reader goes on waiting for it.
 impl Drop for Flight {
     fn drop(&mut self) {
+        self.engine.underway.remove(&self.version, self.id);
         self.fill.state.lock().flights.retain(|flight| flight.id != self.id);
         self.fill.landed.notify_waiters();
     }

@@ -20,6 +20,7 @@ pub struct Leg {
     pub is_whole: bool,
     /// The body holds every byte, under whichever status.
     pub is_all: bool,
+    pub announces_checksum: bool,
     pub latency: Duration,
     pub shortcut: Option<Shortcut>,
 }
@@ -30,6 +31,7 @@ impl Leg {
             span: extent.span(),
             is_whole: matches!(extent, Extent::Whole { .. }),
             is_all: extent.is_all(),
+            announces_checksum: digest::is_announced(&reply.headers),
             latency: Duration::from_millis(reply.received_at.saturating_sub(reply.asked_at)),
             shortcut: reply.journey.shortcut,
             body: reply.body,

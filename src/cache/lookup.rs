@@ -2,14 +2,16 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
 use http::{HeaderMap, Method};
 
 use super::contact::{Contact, Errand, Manner};
 use super::gate::{Leader, Question, Turn};
+use super::plan::will_land;
 use super::respond::{Reach, Serving};
 use super::status::{CacheStatus, Outcome};
-use super::{Ask, Engine, Problem, Response};
+use super::{Ask, Engine, Obtained, Problem, Purpose, Response, Unobtainable};
 use crate::clock;
 use crate::origin::{Failure, Upload};
 use crate::policy::freshness::{Freshness, Outage, Reuse};
@@ -24,27 +26,45 @@ const OPENING_WAIT: std::time::Duration = std::time::Duration::from_millis(500);
 
 impl Engine {
     pub async fn answer(self: &Arc<Self>, ask: Ask, upload: Option<Upload>) -> Response {
-        let ask = Arc::new(ask);
-        if !matches!(ask.method, Method::GET | Method::HEAD) || ask.request.is_signed() {
-            return Box::pin(self.relay_any(ask, upload)).await;
+        let (ask, began) = (Arc::new(ask), Instant::now());
+        let response =
+            match matches!(ask.method, Method::GET | Method::HEAD) && !ask.request.is_signed() {
+                true => Lookup::new(self, &ask).answer().await,
+                false => Box::pin(self.relay_any(ask.clone(), upload)).await,
+            };
+        let (traffic, status) = (&ask.origin.traffic, response.body().status);
+        traffic.requests[status.served() as usize].observe(began.elapsed());
+        if status.collapsed {
+            traffic.coalesced.add(1);
         }
-        let mut lookup = Lookup {
-            engine: self,
-            ask: &ask,
-            outcome: Outcome::Bypass,
-            unusable: None,
-            shares: true,
-            whole: false,
+        response
+    }
+
+    /// A version from which the ask's range, or with `whole` any part, can be read.
+    pub async fn obtain(
+        self: &Arc<Self>,
+        ask: &Arc<Ask>,
+        whole: bool,
+    ) -> Result<Obtained, Unobtainable> {
+        let mut lookup = Lookup::new(self, ask);
+        let entry = self
+            .entry(&ask.origin, ask.target.as_str())
+            .await
+            .map_err(|failure| Unobtainable::Problem(failure.into()))?;
+        let serving = match lookup.obtain(&entry, whole).await {
+            Err(Unobtainable::Problem(problem))
+                if problem.status.is_server_error() && ask.purpose == Purpose::Read =>
+            {
+                lookup.pinned_instead(&entry).ok_or(Unobtainable::Problem(problem))?
+            }
+            obtained => obtained?,
         };
-        lookup.run().await.unwrap_or_else(|failure| {
-            let asked_origin =
-                !matches!(failure, Failure::Offline | Failure::NotCached | Failure::Forbidden(_));
-            Problem::from(failure).after(if asked_origin {
-                lookup.outcome
-            } else {
-                Outcome::Refused
-            })
-        })
+        Ok(Obtained { engine: self.clone(), ask: ask.clone(), serving })
+    }
+
+    /// The whole version that a pin keeps, whether or not the origin still has it.
+    pub(super) fn pinned(&self, entry: &Arc<Entry>) -> Option<Held> {
+        entry.find(|version| version.is_complete() && self.store.is_kept(version.id))
     }
 }
 
@@ -68,8 +88,12 @@ struct Lookup<'a> {
     whole: bool,
 }
 
-impl Lookup<'_> {
-    async fn run(&mut self) -> Result<Response, Failure> {
+impl<'r> Lookup<'r> {
+    fn new(engine: &'r Arc<Engine>, ask: &'r Arc<Ask>) -> Self {
+        Self { engine, ask, outcome: Outcome::Bypass, unusable: None, shares: true, whole: false }
+    }
+
+    async fn answer(&mut self) -> Response {
         let (engine, ask) = (self.engine, self.ask);
         let bypasses = ask.request.directives.no_store && self.reach().is_ok();
         // A cache that cannot read its index still serves, from the origin.
@@ -78,8 +102,69 @@ impl Lookup<'_> {
             entry if engine.has_opened.load(Relaxed) || self.reach().is_err() => entry.await.ok(),
             entry => Box::pin(self.while_opening(entry)).await,
         };
+        let mut answer = self.run(entry.as_ref()).await;
+        let origin_failed = match &answer {
+            Ok(response) => storable::is_passing_error(response.status()),
+            Err(failure) => !matches!(failure, Failure::NotCached | Failure::Forbidden(_)),
+        };
+        if let Some(serving) =
+            entry.filter(|_| origin_failed).and_then(|entry| self.pinned_instead(&entry))
+        {
+            answer = Box::pin(engine.respond(ask, serving)).await;
+        }
+        answer.unwrap_or_else(|failure| {
+            let asked_origin =
+                !matches!(failure, Failure::Offline | Failure::NotCached | Failure::Forbidden(_));
+            Problem::from(failure).after(if asked_origin { self.outcome } else { Outcome::Refused })
+        })
+    }
+
+    /// A pin means available offline, whatever the origin said of staleness.
+    fn pinned_instead(&self, entry: &Arc<Entry>) -> Option<Serving> {
+        let version = self.engine.pinned(entry)?;
+        let stale_by =
+            self.freshness(&version, &version.head.load(), clock::now()).stale_by().or(Some(0));
+        let outcome = if self.engine.config.offline { Outcome::Hit } else { Outcome::Stale };
+        Some(self.serving(version, CacheStatus { stale_by, ..outcome.into() }))
+    }
+
+    async fn obtain(&mut self, entry: &Arc<Entry>, whole: bool) -> Result<Serving, Unobtainable> {
+        let failed = |failure: Failure| Unobtainable::Problem(failure.into());
+        for _ in 0..ATTEMPTS {
+            let serving = match self.find(entry).await.map_err(failed)? {
+                Found::Version(serving) => serving,
+                Found::Response(response) if response.status().is_success() => {
+                    return Err(Unobtainable::Uncacheable(Box::new(response)));
+                }
+                Found::Response(response) => {
+                    return Err(Unobtainable::answered(response.status(), response.headers()));
+                }
+                Found::Nothing => continue,
+            };
+            let (version, head) = (&serving.version, serving.version.head.load_full());
+            if !head.status.is_success() {
+                return Err(Unobtainable::answered(head.status, &head.headers));
+            }
+            let mut spans = self.ask.request.ranges.resolve(version.length());
+            if whole || self.ask.request.ranges.0.is_empty() {
+                spans = smallvec::smallvec![crate::policy::range::Span {
+                    start: 0,
+                    end: version.length()
+                }];
+            }
+            if version.is_resumable() || will_land(version, &spans, true) {
+                return Ok(serving);
+            }
+            (self.unusable, self.shares) = (Some(version.id), false);
+            self.whole |= serving.fetched_for_this;
+        }
+        Err(failed(Failure::Changed))
+    }
+
+    async fn run(&mut self, entry: Option<&Arc<Entry>>) -> Result<Response, Failure> {
+        let (engine, ask) = (self.engine, self.ask);
         for attempt in 0..ATTEMPTS {
-            let Some(entry) = &entry else { break };
+            let Some(entry) = entry else { break };
             let serving = match self.find(entry).await? {
                 Found::Version(serving) => serving,
                 Found::Response(response) => return Ok(response),
@@ -137,7 +222,7 @@ impl Lookup<'_> {
     }
 
     fn freshness<'a>(&'a self, version: &Held, head: &'a Head, now: u64) -> Freshness<'a> {
-        Freshness::new(head, &self.ask.request, self.ask.rules(), version.entry.id.0[2], now)
+        Freshness::new(head, &self.ask.request, self.ask.rules(), version.entry.spread(), now)
     }
 
     fn serving(&self, version: Held, status: CacheStatus) -> Serving {
@@ -169,7 +254,9 @@ impl Lookup<'_> {
         match freshness.reuse() {
             Reuse::Now => {}
             _ if self.engine.config.offline => {}
-            Reuse::WhileRevalidating => self.revalidate_in_background(entry, &serving.version),
+            Reuse::WhileRevalidating if self.ask.purpose == Purpose::Client => {
+                self.revalidate_in_background(entry, &serving.version)
+            }
             reuse => {
                 drop(head);
                 self.outcome =
@@ -246,6 +333,7 @@ impl Lookup<'_> {
         stored: Option<Held>,
     ) -> Result<Found, Failure> {
         self.reach()?;
+        let _waiting = self.ask.awaiting_origin();
         let (errand, began) = (self.errand(entry, stored.clone()), clock::now());
         // An answer that is already on its way is too old for a client that demands a new one.
         let shares = self.shares

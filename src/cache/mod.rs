@@ -13,12 +13,14 @@ mod flight;
 mod gate;
 mod leg;
 mod lookup;
+mod obtain;
 mod plan;
 mod problem;
 mod reader;
 mod relay;
 mod respond;
 mod status;
+mod underway;
 mod verify;
 mod window;
 
@@ -29,10 +31,12 @@ use http::HeaderValue;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-pub use ask::Ask;
+pub use ask::{Ask, Purpose};
 pub use body::Body;
+pub use obtain::{Located, MAX_URL_BYTES, Obtained, Unobtainable, encode_typed};
 pub use problem::Problem;
-pub use status::Outcome;
+pub use reader::Reader;
+pub use underway::FlightInfo;
 
 use crate::config::{Config, below};
 use crate::origin::{Failure, Network, Origin};
@@ -57,6 +61,7 @@ pub struct Engine {
     /// This process's name in Via, by which it knows its own requests.
     pub pseudonym: String,
     via: HeaderValue,
+    pub underway: underway::Underway,
     gates: gate::Gates,
     read_ahead: Arc<window::Budget>,
     readers: AtomicUsize,
@@ -80,6 +85,7 @@ impl Engine {
                 .collect(),
             via: HeaderValue::try_from(format!("1.1 {pseudonym}")).unwrap_or(status::VIA),
             pseudonym,
+            underway: underway::Underway::default(),
             gates: gate::Gates::default(),
             read_ahead: window::Budget::new(&config),
             readers: AtomicUsize::new(0),

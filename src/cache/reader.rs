@@ -10,7 +10,7 @@ use bytes::Bytes;
 use super::fill::{Fill, Seat, State};
 use super::respond::Reach;
 use super::window::Window;
-use super::{Ask, Engine, flight};
+use super::{Ask, Engine, Purpose, flight};
 use crate::clock;
 use crate::origin::Failure;
 use crate::policy::range::Span;
@@ -32,6 +32,9 @@ const CONFIRM_WAIT: Duration = Duration::from_secs(1);
 const LENGTH_WAIT: (Duration, u64) = (Duration::from_secs(2), 16 << 20);
 /// Flights started for one byte before the reader concludes that it will never get it.
 const FRUITLESS_FLIGHTS: u32 = 8;
+
+/// Background work takes a step at least this often.
+const LONGEST_YIELD: Duration = Duration::from_millis(500);
 
 enum Step {
     Piece(Bytes),
@@ -56,6 +59,8 @@ pub struct Reader {
     run: u64,
     window: Window,
     lease: Lease,
+    /// What is fetched because of this reader, and has yet to be read.
+    own: Vec<Span>,
     fetched: bool,
     fruitless: u32,
 }
@@ -84,9 +89,14 @@ impl Reader {
             run: 0,
             window: Window::new(&engine.read_ahead, ask.namespace().read_ahead),
             lease: version.lease(span),
+            own: Vec::new(),
             fetched: false,
             fruitless: 0,
         }
+    }
+
+    pub fn owns_first_contact(&mut self) {
+        self.own.push(self.start..self.end);
     }
 
     pub fn has_fetched(&self) -> bool {
@@ -108,7 +118,7 @@ impl Reader {
     /// The next piece, or None after the last.
     pub async fn next(&mut self) -> Result<Option<Bytes>, Failure> {
         loop {
-            let piece = match self.ready().await? {
+            let piece = match self.ready(true).await? {
                 Step::Piece(piece) => piece,
                 Step::Disk => match self.read_disk().await? {
                     Some(piece) => piece,
@@ -116,8 +126,15 @@ impl Reader {
                 },
                 _ => return self.verify_whole().await.map(|()| None),
             };
+            self.own.retain(|own| own.end > self.at);
+            let fetched = self.own.iter().map(|own| {
+                own.end.min(self.at + piece.len() as u64).saturating_sub(own.start.max(self.at))
+            });
+            let fetched = (fetched.sum::<u64>() as usize).min(piece.len());
+            self.ask.count_served(fetched, false);
+            self.ask.count_served(piece.len() - fetched, true);
             if self.reads_whole() {
-                Engine::hash_piece(&self.version, self.at, &piece);
+                Engine::hash_piece(&self.version, &self.fill, self.at, &piece);
             }
             self.engine.store.note_read(
                 &self.version,
@@ -164,11 +181,14 @@ impl Reader {
     }
 
     /// Waits until there is something to read, or nothing more.
-    async fn ready(&mut self) -> Result<Step, Failure> {
-        let fill = self.fill.clone();
+    async fn ready(&mut self, is_live: bool) -> Result<Step, Failure> {
+        let (fill, ask) = (self.fill.clone(), self.ask.clone());
         loop {
             let landed = fill.landed.notified();
-            match self.step()? {
+            let step = self.step()?;
+            let _waiting =
+                (is_live && matches!(step, Step::Wait(_))).then(|| ask.awaiting_origin());
+            match step {
                 Step::Wait(true) => drop(tokio::time::timeout(RECHECK, landed).await),
                 Step::Wait(false) => landed.await,
                 ready => return Ok(ready),
@@ -198,7 +218,9 @@ impl Reader {
         };
         let waiting = matches!(step, Step::Wait(_));
         if waiting {
-            self.window.grow_to(2 * self.window.size());
+            // What a reader leaves behind is wasted, so it must first show that it means to stay.
+            self.window
+                .grow_to((2 * self.window.size()).min((self.run + self.at - self.start) / 2));
         }
         match self.plan(&mut state, waiting) {
             Ok(gamble) if waiting => Ok(Step::Wait(gamble)),
@@ -268,6 +290,7 @@ impl Reader {
                     Ok(()) => {}
                 }
                 let gap = state.gap(&self.version, missing, reach);
+                self.own.push(gap.clone());
                 flight::launch(&self.engine, &self.ask, &self.version, state, gap);
                 self.fetched |= missing < self.end;
                 self.fruitless += u32::from(missing == self.at);
@@ -314,6 +337,8 @@ impl Reader {
         };
         self.window.grow_to(missing - self.at + 1);
         let (fill, blocked) = (self.fill.clone(), missing == self.at);
+        let ask = self.ask.clone();
+        let _waiting = ask.awaiting_origin();
         let confirmed = async {
             loop {
                 let landed = fill.landed.notified();
@@ -347,7 +372,8 @@ impl Reader {
                 self.advance_to(present_to);
             }
             report(self.at);
-            let step = self.ready().await?;
+            self.yield_to_clients().await;
+            let step = self.ready(false).await?;
             if let (count, cause) = &self.fill.state.lock().refusals
                 && *count > refusals
             {
@@ -358,6 +384,30 @@ impl Reader {
                 Step::End => return Ok(()),
                 _ => {}
             }
+        }
+    }
+
+    /// Lets this reader's flights rest while clients wait for the same origin, though not for ever.
+    async fn yield_to_clients(&mut self) {
+        let since = tokio::time::Instant::now();
+        let others_wait = |reader: &Self| {
+            let here = reader
+                .fill
+                .state
+                .lock()
+                .seats
+                .iter()
+                .filter(|(id, seat)| seat.waiting && Some(**id) != reader.seat)
+                .count();
+            reader.ask.origin.traffic.waiting_clients.get() > here as u64
+        };
+        while matches!(self.ask.purpose, Purpose::Prefetch | Purpose::Pin)
+            && others_wait(self)
+            && since.elapsed() < LONGEST_YIELD
+        {
+            self.window.shrink();
+            self.look_ahead();
+            tokio::time::sleep(RECHECK).await;
         }
     }
 

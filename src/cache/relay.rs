@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use futures_util::stream;
+use bytes::Bytes;
+use futures_util::{Stream, TryStreamExt, stream};
 use http::{HeaderMap, Method, StatusCode, header};
 use http_body::Frame;
 use http_body_util::{BodyExt, BodyStream};
@@ -10,7 +11,7 @@ use http_body_util::{BodyExt, BodyStream};
 use super::contact::Asked;
 use super::respond::{precondition_response, set_content_range, unsatisfiable};
 use super::status::{CacheStatus, Outcome};
-use super::{Ask, Body, Engine, Problem, Response};
+use super::{Ask, Body, Engine, Problem, Purpose, Response};
 use crate::origin::{Download, Failure, Reply, Upload};
 use crate::policy::conditional::{self, Verdict};
 use crate::policy::head::remove_body_digests;
@@ -138,6 +139,7 @@ impl Engine {
                     remove_body_digests(&mut reply.headers);
                     set_content_range(&mut reply.headers, &sent, length);
                     let mut response = Response::new(slice(
+                        ask,
                         reply.body,
                         sent.start - span.start..sent.end - span.start,
                     ));
@@ -162,32 +164,46 @@ fn untouched(ask: &Ask, reply: Reply, outcome: Outcome) -> Response {
     let mut response = Response::new(if empty {
         Body::default()
     } else {
-        Body::stream(BodyStream::new(reply.body))
+        relayed(ask, BodyStream::new(reply.body))
     });
     (*response.status_mut(), *response.headers_mut()) = (reply.status, reply.headers);
     CacheStatus { origin_status: Some(reply.status), ..outcome.into() }.stamp(response)
 }
 
-/// The bytes of a body that lie in `wanted`.
-fn slice(body: Download, wanted: Span) -> Body {
-    Body::stream(stream::try_unfold((body, 0), move |(mut body, mut at)| {
-        let wanted = wanted.clone();
-        async move {
-            while at < wanted.end {
-                let frame = body
-                    .frame()
-                    .await
-                    .ok_or_else(|| body.broken("the body is shorter than its Content-Range"))??;
-                let Ok(data) = frame.into_data() else { continue };
-                let within =
-                    |offset: u64| offset.saturating_sub(at).min(data.len() as u64) as usize;
-                let piece = data.slice(within(wanted.start)..within(wanted.end));
-                at += data.len() as u64;
-                if !piece.is_empty() {
-                    return Ok(Some((Frame::data(piece), (body, at))));
-                }
-            }
-            Ok(None)
+fn relayed(
+    ask: &Ask,
+    frames: impl Stream<Item = Result<Frame<Bytes>, Failure>> + Send + 'static,
+) -> Body {
+    let traffic = (ask.purpose == Purpose::Client).then(|| ask.origin.traffic.clone());
+    Body::stream(frames.inspect_ok(move |frame| {
+        if let (Some(traffic), Some(data)) = (&traffic, frame.data_ref()) {
+            traffic.fetched_bytes.add(data.len() as u64);
         }
     }))
+}
+
+/// The bytes of a body that lie in `wanted`.
+fn slice(ask: &Ask, body: Download, wanted: Span) -> Body {
+    relayed(
+        ask,
+        stream::try_unfold((body, 0), move |(mut body, mut at)| {
+            let wanted = wanted.clone();
+            async move {
+                while at < wanted.end {
+                    let frame = body.frame().await.ok_or_else(|| {
+                        body.broken("the body is shorter than its Content-Range")
+                    })??;
+                    let Ok(data) = frame.into_data() else { continue };
+                    let within =
+                        |offset: u64| offset.saturating_sub(at).min(data.len() as u64) as usize;
+                    let piece = data.slice(within(wanted.start)..within(wanted.end));
+                    at += data.len() as u64;
+                    if !piece.is_empty() {
+                        return Ok(Some((Frame::data(piece), (body, at))));
+                    }
+                }
+                Ok(None)
+            }
+        }),
+    )
 }

@@ -89,6 +89,7 @@ impl Engine {
         let body = if ask.is_head() {
             Body::default()
         } else if let Some(whole) = self.read_at_once(&serving, &spans) {
+            ask.count_served(whole.len(), !serving.fetched_for_this);
             Body::whole(whole)
         } else {
             if serving.status.outcome == Outcome::Hit

@@ -3,6 +3,7 @@
 use http::{HeaderValue, StatusCode, header};
 
 use super::Response;
+use crate::metrics::Served;
 
 pub const VIA: HeaderValue = HeaderValue::from_static("1.1 rangecache");
 const CACHE_STATUS: http::HeaderName = http::HeaderName::from_static("cache-status");
@@ -59,8 +60,25 @@ impl CacheStatus {
     pub fn stamp(self, mut response: Response) -> Response {
         response.headers_mut().append(CACHE_STATUS, self.value());
         response.headers_mut().append(header::VIA, VIA);
-        response.body_mut().outcome = self.outcome;
+        response.body_mut().status = self;
         response
+    }
+
+    pub fn served(self) -> Served {
+        match self.outcome {
+            Outcome::Hit => Served::Hit,
+            Outcome::Partial => Served::Partial,
+            Outcome::Stale | Outcome::Request
+                if self.origin_status == Some(StatusCode::NOT_MODIFIED)
+                    || self.stale_by.is_some() =>
+            {
+                Served::Revalidated
+            }
+            Outcome::UriMiss | Outcome::VaryMiss | Outcome::Stale | Outcome::Request => {
+                Served::Miss
+            }
+            Outcome::Bypass | Outcome::Method | Outcome::Refused => Served::Bypass,
+        }
     }
 
     fn value(self) -> HeaderValue {

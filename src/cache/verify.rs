@@ -19,15 +19,18 @@ pub struct Running {
     at: u64,
 }
 
+impl Running {
+    /// For a checksum that will come in a trailer, in an algorithm that is not yet known.
+    pub fn of_every_kind() -> Self {
+        Self { hasher: Hasher::new(Algorithm::ALL), at: 0 }
+    }
+}
+
 impl Engine {
     /// Takes the piece at `offset` from a reader who began at the start.
-    pub(super) fn hash_piece(version: &Held, offset: u64, piece: &[u8]) {
-        if !version.awaits_verification() {
-            return;
-        }
-        let fill = version.attachment::<Fill>();
+    pub(super) fn hash_piece(version: &Held, fill: &Fill, offset: u64, piece: &[u8]) {
         let mut running = fill.hashing.lock();
-        if running.is_none() && offset == 0 {
+        if running.is_none() && offset == 0 && version.awaits_verification() {
             *running =
                 Some(Running { hasher: Hasher::new(version.integrity().unverified()), at: 0 });
         }
@@ -55,7 +58,7 @@ impl Engine {
         fill.condemned.get().cloned().map_or(Ok(()), Err)
     }
 
-    async fn read_through(&self, version: &Held, more: Vec<Algorithm>) -> Result<(), Failure> {
+    pub async fn read_through(&self, version: &Held, more: Vec<Algorithm>) -> Result<(), Failure> {
         let (held, stopping) = (version.clone(), self.stopping.clone());
         let verdict = self
             .on_disk(move |store| store.verify(&held, &more, |_| !stopping.is_cancelled()))

@@ -9,6 +9,7 @@ use crate::config::Config;
 const FLOOR: u64 = 256 << 10;
 
 pub struct Budget {
+    pub size: u64,
     left: AtomicU64,
 }
 
@@ -16,11 +17,8 @@ impl Budget {
     /// Bytes fetched ahead cannot be evicted, so they get no more than a tenth of a small cache.
     pub fn new(config: &Config) -> Arc<Self> {
         let sizes = config.directories.iter().map(|directory| directory.size.of(u64::MAX >> 12));
-        Arc::new(Self {
-            left: AtomicU64::new(
-                config.read_ahead_budget.min(sizes.fold(0, u64::saturating_add) / 10),
-            ),
-        })
+        let size = config.read_ahead_budget.min(sizes.fold(0, u64::saturating_add) / 10);
+        Arc::new(Self { size, left: AtomicU64::new(size) })
     }
 }
 
@@ -50,12 +48,16 @@ impl Window {
             self.granted += wanted.min(left.unwrap_or(0));
         }
     }
+
+    pub fn shrink(&mut self) {
+        if self.granted > 0 {
+            self.budget.left.fetch_add(std::mem::take(&mut self.granted), Relaxed);
+        }
+    }
 }
 
 impl Drop for Window {
     fn drop(&mut self) {
-        if self.granted > 0 {
-            self.budget.left.fetch_add(self.granted, Relaxed);
-        }
+        self.shrink();
     }
 }

@@ -1,73 +1,26 @@
 //! The command line.
 
+mod check;
+mod client;
+mod commands;
 mod config;
+mod fill;
 mod flags;
 mod key;
 mod logging;
+mod look;
 mod output;
+mod remove;
 mod serve;
 
 use std::io::Write;
 use std::process::ExitCode;
 
+use clap::Parser;
 use clap::error::ErrorKind;
-use clap::{Args, Parser, Subcommand};
 
 use crate::config::ConfigError;
-use flags::Flags;
-use output::Output;
-
-/// An encrypting HTTP cache for large files that fetches only the byte ranges it lacks
-#[derive(Parser)]
-#[command(name = "rangecache", version, max_term_width = 110)]
-struct Cli {
-    #[command(subcommand)]
-    command: Command,
-}
-
-#[derive(Subcommand)]
-enum Command {
-    /// Run the proxy
-    #[command(after_help = "Examples:
-  rangecache serve                                  then: mpv http://localhost:7878/https://host/film.mp4
-  rangecache serve --origin https://example.com     then: curl http://localhost:7878/file
-  rangecache serve --origin /a=https://a.example --origin /b=https://b.example --max-size 50GB
-
-Each flag is also a variable (--max-size is RANGECACHE_MAX_SIZE) and a key in the --config file (max_size).")]
-    Serve(Flags<true>),
-    /// Add, remove or list the keys that open the cache
-    Key(Local<Nested<key::Command>>),
-    /// Write or check a configuration file
-    Config(Local<Nested<config::Command>>),
-}
-
-/// A command with the options that find the cache on this machine.
-#[derive(Args)]
-struct Local<T: Args> {
-    #[command(flatten)]
-    command: T,
-    #[command(flatten)]
-    flags: Flags<false>,
-    /// Print JSON
-    #[arg(long, global = true)]
-    json: bool,
-}
-
-#[derive(Args)]
-struct Nested<T: Subcommand> {
-    #[command(subcommand)]
-    command: T,
-}
-
-fn run(command: Command) -> Result<(), Exit> {
-    match command {
-        Command::Serve(flags) => serve::run(flags.config()?),
-        Command::Key(local) => {
-            key::run(local.command.command, &local.flags.config()?, Output { json: local.json })
-        }
-        Command::Config(local) => config::run(local.command.command, local.flags, local.json),
-    }
-}
+use commands::Cli;
 
 /// Why a command ends badly.
 enum Exit {
@@ -87,9 +40,10 @@ impl From<ConfigError> for Exit {
     }
 }
 
+/// Runs the command that the arguments name.
 pub fn main() -> ExitCode {
     let outcome = match Cli::try_parse() {
-        Ok(cli) => run(cli.command),
+        Ok(cli) => cli.run(),
         Err(error)
             if !error.use_stderr()
                 || error.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand =>

@@ -2,6 +2,7 @@
 
 use std::time::{Duration, UNIX_EPOCH};
 
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
 
 use super::{print, printable};
@@ -70,4 +71,19 @@ pub fn show_time(millis: u64) -> String {
         UNIX_EPOCH + Duration::from_secs((millis / 1000).min(END_OF_9999)),
     )
     .to_string()
+}
+
+/// The two largest units, such as `3h 20m`.
+pub fn show_duration(seconds: u64) -> String {
+    let text = humantime::format_duration(Duration::from_secs(seconds)).to_string();
+    text.split(' ').take(2).collect::<Vec<_>>().join(" ")
+}
+
+/// Drawn on standard error, and only where that is a terminal.
+pub fn progress_bar(template: &str, output: Output) -> ProgressBar {
+    let bar = if output.json { ProgressBar::hidden() } else { ProgressBar::new(0) };
+    bar.with_style(
+        ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar()),
+    )
+    .with_finish(ProgressFinish::AndClear)
 }

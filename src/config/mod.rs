@@ -1,6 +1,7 @@
 //! Settings, validated once into types. A flag beats a variable, which beats the file.
 
 mod directory;
+mod last_run;
 mod layers;
 mod namespace;
 #[cfg(test)]
@@ -23,10 +24,12 @@ use layers::{File, Layers};
 pub(crate) use namespace::{BaseUrl, Namespace, Rules, Source, below};
 use settings as key;
 pub(crate) use template::template;
+pub(crate) use values::parse_size;
 pub(crate) use values::{
     AllowedHost, LogFormat, LogLevel, Redirects, ValidatorChoice, has_valid_port, show_size,
 };
 use values::{Count, FileMode, Listen, Rate, Size, Timeout};
+pub(crate) use yaml::decode as decode_text;
 
 /// A setting that cannot be used. The message names where it was given and how to mend it.
 #[derive(Debug, Clone, thiserror::Error)]
@@ -48,6 +51,10 @@ pub struct Config {
     pub(crate) socket: Option<PathBuf>,
     pub(crate) socket_mode: u32,
     pub(crate) admin_listen: Option<SocketAddr>,
+    pub(crate) admin_token_file: PathBuf,
+    pub(crate) prefetch_workers: usize,
+    pub(crate) prefetch_queue: usize,
+    pub(crate) hash_cache_entries: usize,
     pub(crate) allow_hosts: Vec<AllowedHost>,
     pub(crate) offline: bool,
     pub(crate) max_connections: usize,
@@ -108,6 +115,12 @@ impl Config {
                 true => None,
                 false => layers.get::<Listen>(&key::ADMIN_LISTEN)?.0,
             },
+            admin_token_file: layers
+                .path(&key::ADMIN_TOKEN_FILE)?
+                .unwrap_or_else(|| key_file.with_added_extension("admin-token")),
+            prefetch_workers: layers.get::<Count>(&key::PREFETCH_WORKERS)?.0,
+            prefetch_queue: layers.get::<Count>(&key::PREFETCH_QUEUE)?.0,
+            hash_cache_entries: layers.get::<Count>(&key::HASH_CACHE_ENTRIES)?.0,
             allow_hosts: layers.list(&key::ALLOW_HOST)?,
             offline: layers.get(&key::OFFLINE)?,
             max_connections: layers.get::<Count>(&key::MAX_CONNECTIONS)?.0,

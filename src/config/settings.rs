@@ -77,6 +77,8 @@ settings! {
             "Permissions of the data socket";
         ADMIN_LISTEN "admin_listen" Server One("ADDR|off"), Default("127.0.0.1:7879"),
             "TCP address for the admin API and the dashboard";
+        ADMIN_TOKEN_FILE "admin_token_file" Server One("FILE"), Example("/etc/rangecache/admin-token"),
+            "Holds the bearer token for that address; made if missing. Default: the key file's path with .admin-token added";
         ALLOW_HOST "allow_host" Server Many("HOST[:PORT]|CIDR"), Example("nas.lan"),
             "Private, loopback or link-local destination that URL mode and redirects may reach";
         OFFLINE "offline" Server Switch, Default("false"),
@@ -109,6 +111,8 @@ settings! {
             "A namespace's share of the space when several compete for it";
         MEMORY_CACHE "memory_cache" Server One("SIZE"), Default("64MiB"),
             "Memory for the headers, bitmaps and small bodies of objects in use";
+        HASH_CACHE_ENTRIES "hash_cache_entries" Server One("COUNT"), Default("4096"),
+            "Segment hashes that are remembered";
     }
     "Scans" {
         METADATA_SCAN_EVERY "metadata_scan_every" Server One("DURATION"), Default("1d"),
@@ -127,6 +131,10 @@ settings! {
             "Furthest that fetching runs ahead of a sequential reader";
         READ_AHEAD_BUDGET "read_ahead_budget" Server One("SIZE"), Default("512MiB"),
             "Read-ahead of all readers together";
+        PREFETCH_WORKERS "prefetch_workers" Server One("COUNT"), Default("4"),
+            "Prefetches and pins that are fetched at once";
+        PREFETCH_QUEUE "prefetch_queue" Server One("COUNT"), Default("1000"),
+            "Prefetches and pins that one caller may have waiting or running before it gets 429";
         CONNECT_TIMEOUT "connect_timeout" Namespace One("DURATION"), Default("10s"),
             "Time to connect to an origin, TLS included";
         READ_TIMEOUT "read_timeout" Namespace One("DURATION"), Default("30s"),

@@ -48,6 +48,10 @@ impl Value for Size {
     }
 }
 
+pub fn parse_size(text: &str) -> Result<u64, String> {
+    Size::read(text).map(|size| size.0)
+}
+
 /// Bytes a second.
 pub struct Rate(pub u64);
 

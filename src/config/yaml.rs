@@ -56,7 +56,7 @@ pub fn parse(bytes: &[u8]) -> Result<Node, Fault> {
 }
 
 /// Decodes UTF-8 or UTF-16 and evens out what editors and web pages leave behind.
-fn decode(bytes: &[u8]) -> Result<String, Fault> {
+pub fn decode(bytes: &[u8]) -> Result<String, Fault> {
     let utf16 = |unit: fn([u8; 2]) -> u16| {
         let (pairs, rest) = bytes.as_chunks::<2>();
         String::from_utf16(&pairs.iter().copied().map(unit).collect::<Vec<_>>())

@@ -15,6 +15,7 @@ use tokio::time::{Instant, Sleep};
 use super::Failure;
 use super::failure::root_cause;
 use super::slots::Slot;
+use crate::metrics::Traffic;
 
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 pub type Upload = UnsyncBoxBody<Bytes, BoxError>;
@@ -55,16 +56,23 @@ pub struct Download {
     patience: Duration,
     silence: Pin<Box<Sleep>>,
     waiting: bool,
+    traffic: Arc<Traffic>,
 }
 
 impl Download {
-    pub(super) fn new(body: Incoming, slot: Slot, patience: Duration) -> Self {
+    pub(super) fn new(
+        body: Incoming,
+        slot: Slot,
+        patience: Duration,
+        traffic: Arc<Traffic>,
+    ) -> Self {
         Self {
             body,
             slot,
             patience,
             silence: Box::pin(tokio::time::sleep(patience)),
             waiting: false,
+            traffic,
         }
     }
 
@@ -89,6 +97,8 @@ impl Body for Download {
         let this = &mut *self;
         if let Poll::Ready(frame) = Pin::new(&mut this.body).poll_frame(context) {
             this.waiting = false;
+            let data = frame.as_ref().and_then(|frame| frame.as_ref().ok()?.data_ref());
+            this.traffic.origin_bytes.add(data.map_or(0, |data| data.len() as u64));
             return Poll::Ready(
                 frame.map(|frame| frame.map_err(|error| this.broken(root_cause(&error)))),
             );

@@ -6,7 +6,7 @@ mod dial;
 mod failure;
 mod redirect;
 mod slots;
-mod tls;
+pub mod tls;
 mod transport;
 
 use std::sync::Arc;
@@ -16,12 +16,13 @@ use http::{HeaderMap, Method, Uri};
 use parking_lot::Mutex;
 
 pub use body::{BoxError, Download, Upload};
-pub use failure::Failure;
+pub use failure::{Failure, root_cause};
 pub use redirect::Shortcut;
 use transport::{Hop, Transport};
 pub use transport::{Network, Reply};
 
 use crate::config::{BaseUrl, Namespace, Source};
+use crate::metrics::Traffic;
 use crate::policy::storable::is_passing_error;
 
 /// How long a mirror stays first choice after the servers before it failed.
@@ -38,6 +39,7 @@ pub struct Call {
 
 pub struct Origin {
     pub namespace: Arc<Namespace>,
+    pub traffic: Arc<Traffic>,
     transport: Transport,
     /// The server to try first, counting the origin as 0, and since when.
     preferred: Mutex<(usize, Instant)>,
@@ -45,8 +47,10 @@ pub struct Origin {
 
 impl Origin {
     pub fn new(network: Arc<Network>, namespace: Arc<Namespace>) -> Self {
+        let traffic = Arc::<Traffic>::default();
         Self {
-            transport: Transport::new(network, namespace.clone()),
+            transport: Transport::new(network, namespace.clone(), traffic.clone()),
+            traffic,
             namespace,
             preferred: Mutex::new((0, Instant::now())),
         }

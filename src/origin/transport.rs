@@ -20,6 +20,7 @@ use super::redirect::Journey;
 use super::slots::Slots;
 use crate::clock;
 use crate::config::{AllowedHost, Config, Namespace};
+use crate::metrics::Traffic;
 use crate::policy::fields;
 
 pub const MAX_RESPONSE_HEADERS: usize = 256;
@@ -70,13 +71,14 @@ pub struct Reply {
 pub struct Transport {
     network: Arc<Network>,
     namespace: Arc<Namespace>,
+    traffic: Arc<Traffic>,
     /// Two pools, so that a guarded request never rides on a connection that was not judged.
     open: Client<Connector, Outgoing>,
     guarded: Client<Connector, Outgoing>,
 }
 
 impl Transport {
-    pub fn new(network: Arc<Network>, namespace: Arc<Namespace>) -> Self {
+    pub fn new(network: Arc<Network>, namespace: Arc<Namespace>, traffic: Arc<Traffic>) -> Self {
         let client = |guard| {
             let tls = HttpsConnector::from((
                 Dialler { proxies: network.proxies.clone(), guard },
@@ -95,6 +97,7 @@ impl Transport {
             guarded: client(Some(network.allowed.clone())),
             network,
             namespace,
+            traffic,
         }
     }
 
@@ -105,19 +108,21 @@ impl Transport {
         let (host, limits) = (super::host_of(&hop.url), &self.namespace);
         let slot =
             self.network.slots.take(host, limits.origin_connections, limits.queue_timeout).await?;
-        let asked_at = clock::now();
+        let (asked_at, began) = (clock::now(), std::time::Instant::now());
         let repeatable = upload.is_none() && hop.method.is_safe();
         let response = match self.exchange(hop, upload).await {
             // A server may close an idle connection just as it is used again.
             Err(Failure::Broken { .. }) if repeatable => self.exchange(hop, None).await,
             other => other,
         };
-        let (mut head, body) = response?.into_parts();
+        let (mut head, body) =
+            response.inspect_err(|_| self.traffic.origin_failures.add(1))?.into_parts();
+        self.traffic.origin_latency.observe(began.elapsed());
         fields::remove_hop_by_hop(&mut head.headers);
         Ok(Reply {
             status: head.status,
             headers: head.headers,
-            body: Download::new(body, slot, limits.read_timeout),
+            body: Download::new(body, slot, limits.read_timeout, self.traffic.clone()),
             asked_at,
             received_at: clock::now(),
             journey: Journey::default(),

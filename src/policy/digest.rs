@@ -23,6 +23,9 @@ pub enum Algorithm {
 pub type Checksums = BTreeMap<Algorithm, Bytes>;
 
 impl Algorithm {
+    pub const ALL: [Self; 6] =
+        [Self::Crc32, Self::Crc32c, Self::Md5, Self::Sha1, Self::Sha256, Self::Sha512];
+
     fn named(name: &str) -> Option<Self> {
         Some(match &*name.trim().to_ascii_lowercase() {
             "crc32" => Self::Crc32,
@@ -68,6 +71,14 @@ pub fn stated(headers: &HeaderMap, whole: bool) -> Checksums {
             Some((algorithm, algorithm.decode(value)?))
         });
     decoded.collect()
+}
+
+/// Whether a response says that a checksum will follow its body.
+pub fn is_announced(headers: &HeaderMap) -> bool {
+    let is_checksum = |name: &str| {
+        name.to_ascii_lowercase().ends_with("digest") || name.eq_ignore_ascii_case("content-md5")
+    };
+    fields::list(headers, "trailer").any(is_checksum)
 }
 
 /// The first algorithm in which both have a value and the values differ.

@@ -54,6 +54,11 @@ impl<'a> Freshness<'a> {
         self.age < self.lifetime
     }
 
+    /// Seconds of freshness left, negative once it is stale.
+    pub fn ttl(&self) -> i64 {
+        (self.lifetime as i64 - self.age as i64) / 1000
+    }
+
     /// Whole seconds past the lifetime; None while fresh.
     pub fn stale_by(&self) -> Option<u64> {
         self.age.checked_sub(self.lifetime).map(|excess| excess / 1000)

@@ -101,7 +101,7 @@ impl Drop for Sending {
             path = &*path::redacted(target),
             range = range.as_ref().and_then(|range| range.to_str().ok()),
             status = self.status.as_u16(),
-            cache = self.body.outcome.name(),
+            cache = self.body.status.outcome.name(),
             bytes = self.sent,
             micros = at.elapsed().as_micros() as u64,
             "request"

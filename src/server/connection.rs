@@ -18,13 +18,25 @@ use tokio_util::sync::CancellationToken;
 use super::access_log::{Arrival, Sending};
 use super::activity::{Activity, Exchange, Watched};
 use super::listen::{Listener, Peer, Stream};
-use crate::cache::{Engine, Problem};
+use crate::cache::{Engine, Problem, Response};
 use crate::platform;
 
 /// It also bounds what hyper buffers of a response, and so the memory of a slow client.
 pub const MAX_HEADER_BYTES: usize = 64 << 10;
 /// Clients over the limit who are told so at one time. More wait in the kernel's queue.
 const MAX_REFUSALS: usize = 32;
+
+/// What answers the requests of a listener.
+pub trait Handler: Clone + Send + Sync + 'static {
+    /// Whether they go in the access log.
+    const LOGGED: bool;
+
+    fn handle(
+        &self,
+        request: http::Request<Incoming>,
+        peer: Peer,
+    ) -> impl Future<Output = Response> + Send;
+}
 
 /// The configured limit, or half of the descriptors that chunk files leave, as each client may need
 /// one to the origin.
@@ -38,7 +50,12 @@ fn connection_limit(engine: &Engine) -> usize {
 
 /// Serves until `draining` is cancelled, then gives running responses the time to finish that the
 /// configuration allows.
-pub async fn serve(engine: Arc<Engine>, listeners: Vec<Listener>, draining: CancellationToken) {
+pub async fn serve(
+    engine: Arc<Engine>,
+    handler: impl Handler,
+    listeners: Vec<Listener>,
+    draining: CancellationToken,
+) {
     let limit = connection_limit(&engine);
     let (places, refusals) =
         (Arc::new(Semaphore::new(limit)), Arc::new(Semaphore::new(MAX_REFUSALS)));
@@ -55,7 +72,8 @@ pub async fn serve(engine: Arc<Engine>, listeners: Vec<Listener>, draining: Canc
         };
         match (accepted, places.clone().try_acquire_owned()) {
             (Ok((stream, peer)), Ok(place)) => {
-                let connection = run(engine.clone(), stream, peer, draining.child_token());
+                let connection =
+                    run(engine.clone(), handler.clone(), stream, peer, draining.child_token());
                 connections.spawn(async move { (connection.await, drop(place)).0 });
             }
             (Ok((stream, _)), Err(_)) => {
@@ -81,15 +99,21 @@ pub async fn serve(engine: Arc<Engine>, listeners: Vec<Listener>, draining: Canc
     connections.shutdown().await;
 }
 
-async fn run(engine: Arc<Engine>, stream: Stream, peer: Peer, draining: CancellationToken) {
+async fn run<H: Handler>(
+    engine: Arc<Engine>,
+    handler: H,
+    stream: Stream,
+    peer: Peer,
+    draining: CancellationToken,
+) {
     let activity = Arc::new(Activity::default());
     let service = service_fn(|request: http::Request<Incoming>| {
-        let (engine, exchange) = (engine.clone(), Exchange::begin(&activity));
+        let (handler, exchange) = (handler.clone(), Exchange::begin(&activity));
         activity.needs_reset.store(request.version() == Version::HTTP_10, Relaxed);
-        let arrival = engine.config.access_log.then(|| Arrival::of(&request, peer));
+        let arrival = (H::LOGGED && engine.config.access_log).then(|| Arrival::of(&request, peer));
         async move {
             Ok::<_, Infallible>(Sending::wrap(
-                super::handle(&engine, request, peer).await,
+                handler.handle(request, peer).await,
                 exchange,
                 arrival,
             ))

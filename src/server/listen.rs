@@ -101,6 +101,17 @@ impl Listener {
         })
     }
 
+    /// For the owner alone, at a path of any length.
+    pub fn unix_anywhere(path: &Path) -> Result<Self, String> {
+        let short = super::ShortPath::to(path)
+            .map_err(|error| format!("cannot shorten the path {}: {error}", path.display()))?;
+        let mut listener = Self::unix(&short.path, 0o600)?;
+        if let Self::Unix { _file: file, .. } = &mut listener {
+            file.0 = path.to_owned();
+        }
+        Ok(listener)
+    }
+
     pub fn tcp_address(&self) -> Option<SocketAddr> {
         match self {
             Self::Tcp(listener) => listener.local_addr().ok(),
@@ -120,5 +131,14 @@ impl Listener {
                 Ok((Either::Right(listener.accept().await?.0), Peer::Local))
             }
         }
+    }
+}
+
+/// How a client on this machine writes a listener's address.
+pub fn reachable(address: SocketAddr) -> String {
+    if address.ip().is_unspecified() {
+        format!("localhost:{}", address.port())
+    } else {
+        address.to_string()
     }
 }

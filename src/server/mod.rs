@@ -6,8 +6,10 @@ mod connection;
 mod listen;
 mod route;
 mod service;
+mod short_path;
 mod url_mode;
 
-pub use connection::serve;
-pub use listen::{Listener, Peer};
+pub use connection::{Handler, serve};
+pub use listen::{Listener, Peer, reachable};
 pub use service::handle;
+pub use short_path::ShortPath;

@@ -7,11 +7,9 @@ use http::uri::PathAndQuery;
 use http::{StatusCode, Version};
 
 use super::{Peer, url_mode};
-use crate::cache::{Engine, Problem};
+use crate::cache::{Engine, Located, MAX_URL_BYTES, Problem};
 use crate::origin::Origin;
 use crate::policy::{address, path};
-
-pub const MAX_URL_BYTES: usize = 8192;
 
 pub struct Route {
     pub origin: Arc<Origin>,
@@ -43,30 +41,11 @@ pub fn find(engine: &Engine, head: &Parts, peer: Peer) -> Result<Route, Problem>
         })?;
         target = found.parse().map_err(|_| bad("the URL is not valid"))?;
     }
-    let origin = engine.route(target.path()).ok_or_else(|| {
-        let prefixes: Vec<_> =
-            engine.origins.iter().map(|origin| origin.namespace.label()).collect();
-        Problem::new(
-            StatusCode::NOT_FOUND,
-            format!("no origin serves this path; the prefixes are {}", prefixes.join(", ")),
-        )
-    })?;
-    if origin.namespace.is_url_mode() {
+    if engine.config.is_url_mode() {
         url_mode::check_client(head, peer, forward)?;
-        target = url_mode::canonical_target(target)?;
-    } else {
-        let read = path::liberal_reading(target.path())
-            .ok_or_else(|| bad("a path may not hold a .. segment"))?;
-        // Otherwise `/%70rivate/x` would reach an origin's `/private/x` under another namespace's rules.
-        if read != target.path()
-            && !engine.route(&read).is_some_and(|other| Arc::ptr_eq(other, origin))
-        {
-            return Err(bad(
-                "this path spells another namespace's prefix in an unusual way; write the prefix plainly",
-            ));
-        }
     }
-    Ok(Route { origin: origin.clone(), target, forward })
+    let Located { origin, target } = engine.resolve(target)?;
+    Ok(Route { origin, target, forward })
 }
 
 fn names_this_proxy(head: &Parts, peer: Peer) -> bool {

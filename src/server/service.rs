@@ -9,12 +9,24 @@ use http_body_util::BodyExt;
 use super::connection::MAX_HEADER_BYTES;
 use super::route::{self, Route};
 use super::{Peer, url_mode};
-use crate::cache::{Ask, Engine, Problem, Response};
+use crate::cache::{Ask, Engine, Problem, Purpose, Response};
 use crate::config::Namespace;
 use crate::origin::BoxError;
 use crate::policy::fields;
 use crate::policy::range::MAX_RANGES;
 use crate::policy::request::Request;
+
+impl super::Handler for Arc<Engine> {
+    const LOGGED: bool = true;
+
+    fn handle(
+        &self,
+        request: http::Request<hyper::body::Incoming>,
+        peer: Peer,
+    ) -> impl Future<Output = Response> + Send {
+        handle(self, request, peer)
+    }
+}
 
 pub async fn handle<B>(engine: &Arc<Engine>, request: http::Request<B>, peer: Peer) -> Response
 where
@@ -85,7 +97,7 @@ fn admit(
             None => {}
         }
     }
-    Ok((Ask { origin, method: head.method, target, request }, forward))
+    Ok((Ask { purpose: Purpose::Client, origin, method: head.method, target, request }, forward))
 }
 
 /// Keeps a client that is sent to another of the origin's URLs on the proxy.

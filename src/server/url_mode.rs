@@ -1,12 +1,11 @@
 //! The guards that keep URL mode from being an open proxy, or a way in for a web page.
 
 use http::request::Parts;
-use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 
 use super::Peer;
 use crate::cache::Problem;
-use crate::policy::{address, fields, path};
+use crate::policy::{address, fields};
 
 pub fn check_client(head: &Parts, peer: Peer, forward: bool) -> Result<(), Problem> {
     let refuse = |detail: &str| Err(Problem::new(StatusCode::FORBIDDEN, detail));
@@ -39,16 +38,6 @@ pub fn check_client(head: &Parts, peer: Peer, forward: bool) -> Result<(), Probl
     } else {
         Ok(())
     }
-}
-
-pub fn canonical_target(target: PathAndQuery) -> Result<PathAndQuery, Problem> {
-    let text = target.as_str().strip_prefix('/').unwrap_or_default();
-    let canonical = match path::canonical_url(text) {
-        Some(url) if url == text => return Ok(target),
-        url => url.and_then(|url| format!("/{url}").parse().ok()),
-    };
-    let usage = "put a URL after the first slash, as in /https://example.com/film.mp4, with any login in an Authorization header";
-    canonical.ok_or_else(|| Problem::new(StatusCode::BAD_REQUEST, usage))
 }
 
 pub fn clean_request(headers: &mut HeaderMap) {

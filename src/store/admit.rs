@@ -122,6 +122,7 @@ impl Store {
 
     /// Removes a version whose bytes are wrong, even if it is pinned.
     pub fn discard(&self, version: &Held) {
+        self.kept_trouble.fetch_or(self.is_kept(version.id), Relaxed);
         self.keep(version, false);
         self.remove(version);
     }
@@ -140,6 +141,7 @@ impl Store {
         list.retain(|version| {
             let goes = test(version);
             if goes && self.is_kept(version.id) {
+                self.kept_trouble.store(true, Relaxed);
                 version.set_role(Role::Superseded);
                 version.unsaved.lock().version = true;
                 return true;

@@ -184,6 +184,25 @@ impl Catalog {
         self.loading.is_some() || self.slots.find(hash(entry), is_of_entry).is_some()
     }
 
+    /// With gaps where versions were removed.
+    pub fn items(&self) -> &[Option<Item>] {
+        &self.items
+    }
+
+    /// Puts all of a version's regions first in the order, and returns their numbers.
+    pub fn mark(&mut self, id: VersionId) -> Vec<u32> {
+        let (Some(slot), Some(regions)) =
+            (self.slot(id), self.get(id).map(|item| item.regions.clone()))
+        else {
+            return Vec::new();
+        };
+        for region in &regions {
+            self.unlink(slot, region.number);
+            self.link(slot, region.with(Recency { tier: Tier::Marked, ..region.used() }));
+        }
+        regions.iter().map(|region| region.number).collect()
+    }
+
     pub fn record_bytes(&self) -> u64 {
         self.namespaces.iter().map(|namespace| namespace.record_bytes).sum()
     }

@@ -86,16 +86,23 @@ impl Disk {
             .iter()
             .find(|(_, seen)| *seen == path)
             .and_then(|(uuid, _)| parse_uuid(uuid));
+        let is_known = |uuid| manifest.directories.contains_key(&show_uuid(uuid));
         disk.uuid = match (read_identity(path), remembered) {
-            (Some((uuid, cache)), _) if cache == manifest.cache => uuid,
-            (Some((uuid, _)), _) if !is_home && Some(uuid) != remembered => {
+            (Some((uuid, cache)), _)
+                if cache == manifest.cache && (remembered.is_none() || is_known(uuid)) =>
+            {
+                uuid
+            }
+            (Some((uuid, cache)), _)
+                if !is_home && cache != manifest.cache && Some(uuid) != remembered =>
+            {
                 return Err(StoreError::ForeignDirectory {
                     path: path.clone(),
                     fault: "belongs to another cache",
                 });
             }
-            // Its blocks are kept in mind in case it comes back.
-            (None, Some(uuid)) if !path.is_dir() => uuid,
+            // An empty directory may be a bare mount point. Its blocks are kept in mind in case it comes back.
+            (None, Some(uuid)) if !is_home && !path.join("chunks").is_dir() => uuid,
             // Only the UUID file is lost or damaged.
             (_, Some(uuid)) if path.join("chunks").is_dir() => {
                 disk.initialise(uuid).unwrap_or(uuid)

@@ -44,6 +44,11 @@ impl Entry {
         }
     }
 
+    /// Fixed for the URL and evenly distributed, to spread out default lifetimes.
+    pub fn spread(&self) -> u8 {
+        self.id.0[2]
+    }
+
     pub fn generation(&self) -> u64 {
         self.versions.read().generation
     }

@@ -23,6 +23,8 @@ pub enum StoreError {
     ForeignDirectory { path: PathBuf, fault: &'static str },
     #[error("there is no cache in {}; give its --cache-dir", .0.display())]
     NoCache(PathBuf),
+    #[error("the settings that the cache in {} last ran with cannot be read; start its server", .0.display())]
+    NoLastRun(PathBuf),
     #[error("{0} is not one of this cache's keys; see `rangecache key list`")]
     UnknownKey(String),
     #[error(

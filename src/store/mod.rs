@@ -9,6 +9,7 @@
 
 mod admit;
 mod block;
+mod browse;
 mod buffer;
 mod catalog;
 mod checksum;
@@ -22,6 +23,7 @@ mod index;
 mod index_files;
 mod keyring;
 mod keys;
+mod last_run;
 mod layout;
 mod load;
 mod manifest;
@@ -50,6 +52,7 @@ use parking_lot::Mutex;
 use quick_cache::sync::Cache;
 use tokio::sync::{Notify, watch};
 
+pub use browse::{ChunkInfo, Query, SortBy};
 use catalog::Catalog;
 pub use checksum::{Hasher, Integrity, Verdict};
 use disk::{Disk, DiskNumber};
@@ -57,7 +60,7 @@ use entry::Registry;
 pub use entry::{Entry, Held};
 use error::At;
 pub use error::StoreError;
-pub use files::replace as replace_file;
+pub use files::{create_once as create_file_once, replace as replace_file};
 pub use id::{EntryId, VersionId};
 use index::Index;
 pub use keyring::Keyring;
@@ -103,6 +106,8 @@ pub struct Store {
     opened_at: SystemTime,
     /// Files and records may be out of step, as after a crash.
     scan_due: AtomicBool,
+    /// A kept version has lost blocks or been superseded.
+    kept_trouble: AtomicBool,
     restored: Mutex<Vec<notes::Restored>>,
     /// Versions that wait to be verified.
     completed: Mutex<VecDeque<VersionId>>,
@@ -156,6 +161,7 @@ impl Store {
             phase: watch::Sender::new(Phase::Opening),
             opened_at: SystemTime::now(),
             scan_due: AtomicBool::new(dir.join(RUNNING).exists()),
+            kept_trouble: AtomicBool::new(false),
             restored: Mutex::default(),
             completed: Mutex::default(),
             last_refusal: Mutex::default(),
@@ -258,7 +264,9 @@ impl Store {
     /// Looks whether each storage directory is still there and takes writes.
     pub fn probe_disks(&self) {
         for disk in &self.disks {
+            let was_present = disk.is_present();
             self.scan_due.fetch_or(disk.probe(), Relaxed);
+            self.kept_trouble.fetch_or(was_present && !disk.is_present(), Relaxed);
         }
     }
 

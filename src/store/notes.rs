@@ -6,6 +6,7 @@ use std::fs;
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use serde::de::DeserializeOwned;
@@ -237,6 +238,19 @@ impl Store {
             self.remove(version);
         }
         listed
+    }
+
+    /// Whether any kept version has lost blocks or been superseded since the last call.
+    pub fn take_kept_trouble(&self) -> bool {
+        self.kept_trouble.swap(false, Relaxed)
+    }
+
+    /// Forgets the blocks that lie on absent disks, so that they are fetched to the others.
+    pub fn drop_unreachable_blocks(&self, version: &Held) {
+        let (io, chunks) = (version.io.lock(), version.placement.read().chunks.clone());
+        for (chunk, _) in chunks.into_iter().filter(|&(_, disk)| !self.disk(disk).is_present()) {
+            self.drop_blocks(version, version.layout.chunk(chunk), &io);
+        }
     }
 
     pub fn is_kept(&self, id: VersionId) -> bool {

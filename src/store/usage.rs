@@ -114,7 +114,7 @@ impl Store {
             let path = disk.config.path.display();
             match disk.fault() {
                 _ if !disk.is_present() => troubles
-                    .push(format!("{path} is absent; its blocks are fetched again as needed")),
+                    .push(format!("{path} is absent, so its blocks are fetched again; mount it, or if the disk is new, make {path}/chunks and restart")),
                 Some(fault) => troubles.push(format!("{path} takes no writes: {fault}")),
                 None if charged >= limits.limit && limits.limit < limits.size => {
                     troubles.push(format!("{path} has no room: its file system has {} free; free some, or lower min_free", show_size(limits.free)));

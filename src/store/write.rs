@@ -288,6 +288,7 @@ impl Store {
             self.delete_chunk(version.id, chunk, disk);
         }
         self.account(version, &blocks);
+        self.kept_trouble.fetch_or(self.is_kept(version.id), Ordering::Relaxed);
     }
 
     pub(super) fn delete_chunk(&self, version: super::VersionId, chunk: u32, disk: DiskNumber) {

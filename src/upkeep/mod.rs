@@ -1,6 +1,10 @@
-//! Background work: eviction, checksums and scans.
+//! Background work: eviction, checksums, scans, prefetches and pins.
 
 mod digests;
+mod evict;
+mod jobs;
+mod pins;
+mod prefetch;
 mod scan;
 mod scrubber;
 mod space;
@@ -8,13 +12,37 @@ mod space;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+pub use evict::{Evicted, evict};
+pub use jobs::{JobInfo, JobKind, JobState, Ticket};
+pub use pins::PinInfo;
+pub use prefetch::prefetch;
+pub use scan::{Scan, ScanKind, check_version};
+pub use scrubber::Throttle;
+
 use crate::cache::Engine;
 
-/// The tasks and threads end when the engine closes.
-pub fn start(engine: &Arc<Engine>) {
-    drop(engine.spawn(space::watch(engine.clone())));
-    on_quiet_thread(engine, "digests", digests::run);
-    on_quiet_thread(engine, "scrubber", scrubber::run);
+#[derive(Clone)]
+pub struct Upkeep {
+    pub jobs: Arc<jobs::Jobs>,
+    pub pins: Arc<pins::Pins>,
+}
+
+impl Upkeep {
+    pub fn new(engine: &Arc<Engine>) -> Self {
+        let jobs = jobs::Jobs::new(engine);
+        Self { pins: pins::Pins::new(engine, &jobs), jobs }
+    }
+
+    /// Starts the work that needs no asking. It ends when the engine closes.
+    pub fn start(&self, engine: &Arc<Engine>) {
+        if let Err(error) = engine.store.save_last_run(&engine.config.last_run()) {
+            tracing::warn!(%error, "cannot save the settings for commands that run while the server is stopped");
+        }
+        drop(engine.spawn(space::watch(engine.clone())));
+        drop(engine.spawn(self.pins.clone().keep()));
+        on_quiet_thread(engine, "digests", digests::run);
+        on_quiet_thread(engine, "scrubber", scrubber::run);
+    }
 }
 
 fn on_quiet_thread(engine: &Arc<Engine>, name: &str, work: fn(&Engine)) {

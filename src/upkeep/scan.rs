@@ -85,7 +85,16 @@ impl Scan {
                 let (ids, more) = store.versions_after(after, 1)?;
                 for id in ids {
                     if let Some(version) = store.version(id)? {
-                        check_version(engine, &version, findings, &mut proceed)?;
+                        // One version that cannot be read must not hold up the scan of all others.
+                        match check_version(engine, &version, findings, &mut proceed) {
+                            Err(error) if error.kind() == io::ErrorKind::Interrupted => {
+                                return Err(error);
+                            }
+                            Err(error) => {
+                                tracing::warn!(%error, version = %id, "the scan cannot read a version")
+                            }
+                            Ok(()) => {}
+                        }
                     }
                 }
                 onwards(more)

@@ -132,3 +132,20 @@ fn wanted_digests_are_of_the_whole_object() {
         }
     }
 }
+
+#[test]
+fn a_trailer_is_checked_on_an_object_larger_than_the_cache() {
+    let (origin, proxy) = setup_with(&["--max-size", "4MiB"]);
+    let file = origin.put("/right", File::new(6 * MIB));
+    origin.put("/wrong", File::new(file.size));
+    for path in ["/right", "/wrong"] {
+        let value = checksum("Digest", "md5", &file);
+        origin.script(path, move |_, reply| {
+            reply.chunked();
+            reply.headers.set("Trailer", "Digest");
+            reply.trailers.set("Digest", &value);
+        });
+    }
+    proxy.get("/right").assert_serves(&file);
+    assert_never_whole(&proxy, "/wrong");
+}

@@ -1,0 +1,178 @@
+//! Prefetches, pins and the jobs that carry them out.
+
+use axum::extract::{Path, Query, State};
+use axum::{Extension, Json};
+use http::{HeaderMap, StatusCode};
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use super::objects::Named;
+use super::{Admin, Answer, Shared, bad_request};
+use crate::cache::{Located, Problem, Purpose};
+use crate::policy::range::{Ranges, Spec};
+use crate::server::Peer;
+use crate::upkeep::{self, JobInfo, JobKind, PinInfo, Ticket};
+
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct PrefetchRequest {
+    /// Proxy paths or origin URLs.
+    #[schema(min_items = 1, example = json!(["/film.mp4"]))]
+    pub objects: Vec<String>,
+    /// `FIRST-LAST` (inclusive), `FIRST-` or `-COUNT`, for each object.
+    #[schema(example = "0-1048575")]
+    pub range: Option<String>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct PinRequest {
+    /// Proxy paths or origin URLs.
+    #[schema(min_items = 1, example = json!(["/film.mp4"]))]
+    pub objects: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct JobList {
+    pub jobs: Vec<JobInfo>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct PinList {
+    pub pins: Vec<PinInfo>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct Unpinned {
+    pub object: String,
+}
+
+type Accepted = Result<(StatusCode, Json<JobList>), Problem>;
+
+pub fn parse_range(text: &str) -> Result<Spec, Problem> {
+    match Ranges::parse(&format!("bytes={text}")).unwrap_or_default().0[..] {
+        [spec] => Ok(spec),
+        _ => Err(bad_request("write one range as FIRST-LAST, inclusive, such as 0-1023")),
+    }
+}
+
+impl Admin {
+    /// A caller is a TCP client's address, or the socket.
+    async fn enqueue(
+        &self,
+        objects: &[String],
+        caller: Peer,
+    ) -> Result<Vec<(Located, Ticket)>, Problem> {
+        if objects.is_empty() {
+            return Err(bad_request("name at least one object"));
+        }
+        self.ready().await?;
+        let tickets = self.upkeep.jobs.tickets(&caller.to_string(), objects.len())?;
+        objects
+            .iter()
+            .zip(tickets)
+            .map(|(object, ticket)| Ok((self.engine.locate(object)?, ticket)))
+            .collect()
+    }
+}
+
+/// Fetch objects, or a range of each, behind live readers
+///
+/// Each object becomes a job. All are accepted or none; a full queue gives 429.
+#[utoipa::path(post, path = "/v1/prefetch", request_body = PrefetchRequest, responses((status = ACCEPTED, description = "The jobs", body = JobList)))]
+pub async fn prefetch(
+    State(admin): Shared,
+    Extension(peer): Extension<Peer>,
+    Json(request): Json<PrefetchRequest>,
+) -> Accepted {
+    let range = request.range.as_deref().map(parse_range).transpose()?;
+    let start = |(object, ticket): (Located, Ticket)| {
+        upkeep::prefetch(
+            &admin.engine,
+            object.ask(range, Purpose::Prefetch, HeaderMap::new()),
+            ticket,
+        )
+        .info()
+    };
+    let jobs = admin.enqueue(&request.objects, peer).await?.into_iter().map(start).collect();
+    Ok((StatusCode::ACCEPTED, Json(JobList { jobs })))
+}
+
+/// Keep objects available offline
+///
+/// The pins survive a restart from this answer on. The job of one that cannot fit fails with the numbers.
+#[utoipa::path(post, path = "/v1/pins", request_body = PinRequest, responses((status = ACCEPTED, description = "The jobs", body = JobList)))]
+pub async fn pin(
+    State(admin): Shared,
+    Extension(peer): Extension<Peer>,
+    Json(request): Json<PinRequest>,
+) -> Accepted {
+    let mut jobs = Vec::new();
+    for (object, ticket) in admin.enqueue(&request.objects, peer).await? {
+        jobs.push(admin.upkeep.pins.pin(object, ticket).await?.info());
+    }
+    Ok((StatusCode::ACCEPTED, Json(JobList { jobs })))
+}
+
+/// The pins
+#[utoipa::path(get, path = "/v1/pins", responses((status = OK, description = "The pins", body = PinList)))]
+pub async fn pins(State(admin): Shared) -> Answer<PinList> {
+    admin.ready().await?;
+    Ok(Json(PinList { pins: admin.upkeep.pins.list().await }))
+}
+
+/// Let a pinned object be evicted again
+#[utoipa::path(delete, path = "/v1/pins", params(Named), responses((status = OK, description = "It was pinned", body = Unpinned)))]
+pub async fn unpin(
+    State(admin): Shared,
+    Query(Named { object }): Query<Named>,
+) -> Answer<Unpinned> {
+    admin.ready().await?;
+    let pins = &admin.upkeep.pins;
+    match pins.unpin_named(&object).await? || pins.unpin(&admin.engine.locate(&object)?).await? {
+        true => Ok(Json(Unpinned { object })),
+        false => Err(Problem::new(StatusCode::NOT_FOUND, format!("{object} is not pinned"))),
+    }
+}
+
+#[derive(Serialize, Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+pub struct JobQuery {
+    /// Only jobs from this id on.
+    pub from: Option<u64>,
+}
+
+/// The jobs that wait or run, and the last 2048 that ended
+#[utoipa::path(get, path = "/v1/jobs", params(JobQuery), responses((status = OK, description = "The jobs, oldest first", body = JobList)))]
+pub async fn jobs(State(admin): Shared, Query(query): Query<JobQuery>) -> Json<JobList> {
+    Json(JobList {
+        jobs: admin
+            .upkeep
+            .jobs
+            .since(query.from.unwrap_or(0))
+            .iter()
+            .map(|job| job.info())
+            .collect(),
+    })
+}
+
+fn no_job(id: u64) -> Problem {
+    Problem::new(StatusCode::NOT_FOUND, format!("there is no job {id}"))
+}
+
+/// One job's progress
+#[utoipa::path(get, path = "/v1/jobs/{id}", params(("id" = u64, Path)), responses((status = OK, description = "The job", body = JobInfo)))]
+pub async fn job(State(admin): Shared, Path(id): Path<u64>) -> Answer<JobInfo> {
+    Ok(Json(admin.upkeep.jobs.get(id).ok_or_else(|| no_job(id))?.info()))
+}
+
+/// Cancel a job, and with it a pin that was never whole
+#[utoipa::path(delete, path = "/v1/jobs/{id}", params(("id" = u64, Path)), responses((status = OK, description = "The job, ended", body = JobInfo)))]
+pub async fn cancel(State(admin): Shared, Path(id): Path<u64>) -> Answer<JobInfo> {
+    let job = admin.upkeep.jobs.get(id).ok_or_else(|| no_job(id))?;
+    if job.kind == JobKind::Pin && !job.is_over() {
+        admin.upkeep.pins.cancel(&job).await?;
+    }
+    job.cancel().await;
+    Ok(Json(job.info()))
+}

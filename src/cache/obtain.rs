@@ -1,0 +1,182 @@
+//! Objects for the cache's own use: prefetches, pins, hashes and the library's reader.
+
+use std::sync::Arc;
+
+use http::uri::PathAndQuery;
+use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+
+use super::ask::Purpose;
+use super::reader::Reader;
+use super::respond::Serving;
+use super::{Ask, Engine, Problem, Response};
+use crate::origin::Origin;
+use crate::policy::range::{Span, Spec};
+use crate::policy::request::Request;
+use crate::policy::{address, fields, path};
+use crate::store::Held;
+
+pub const MAX_URL_BYTES: usize = 8192;
+
+/// A name as a person types it, as a client would send it.
+pub fn encode_typed(text: &str) -> String {
+    const NEVER_RAW: &AsciiSet =
+        &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`').add(b'#');
+    utf8_percent_encode(text, NEVER_RAW).to_string()
+}
+
+/// A proxy path and the origin of its namespace.
+#[derive(Clone)]
+pub struct Located {
+    pub origin: Arc<Origin>,
+    pub target: PathAndQuery,
+}
+
+/// A version that is fit to be used now, with the means to fetch what it lacks.
+pub struct Obtained {
+    pub(super) engine: Arc<Engine>,
+    pub(super) ask: Arc<Ask>,
+    pub(super) serving: Serving,
+}
+
+impl Obtained {
+    pub fn version(&self) -> &Held {
+        &self.serving.version
+    }
+
+    pub fn reader(&self, span: Span) -> Reader {
+        let mut reader =
+            Reader::new(&self.engine, &self.ask, self.version(), span, self.serving.reach.clone());
+        reader.look_ahead();
+        reader
+    }
+}
+
+/// Why there is no version to use.
+pub enum Unobtainable {
+    /// The origin sent the bytes, but they may not be stored.
+    Uncacheable(Box<Response>),
+    Problem(Problem),
+}
+
+impl From<Unobtainable> for Problem {
+    fn from(unobtainable: Unobtainable) -> Self {
+        match unobtainable {
+            Unobtainable::Problem(problem) => problem,
+            Unobtainable::Uncacheable(_) => Self::new(
+                StatusCode::CONFLICT,
+                "the origin's answer may not be stored: it says no-store or private, or has neither a lifetime nor a validator",
+            ),
+        }
+    }
+}
+
+impl Unobtainable {
+    pub(super) fn answered(status: StatusCode, headers: &HeaderMap) -> Self {
+        let detail = match fields::text(headers, header::LOCATION) {
+            Some(location) => format!(
+                "the origin redirects this to {}; ask for that instead",
+                path::redacted(location)
+            ),
+            None => format!("the origin answered {status}"),
+        };
+        Self::Problem(Problem::new(
+            match status.as_u16() {
+                404 | 410 => StatusCode::NOT_FOUND,
+                416 => status,
+                _ if crate::policy::storable::is_passing_error(status) => StatusCode::BAD_GATEWAY,
+                _ => StatusCode::CONFLICT,
+            },
+            detail,
+        ))
+    }
+}
+
+impl Engine {
+    /// Finds an object by its proxy path, its origin URL, or its URL on this proxy.
+    pub fn locate(&self, object: &str) -> Result<Located, Problem> {
+        let bad = |detail: &str| Problem::new(StatusCode::BAD_REQUEST, detail);
+        let text = encode_typed(object.trim());
+        if text.is_empty() || text.len() > MAX_URL_BYTES {
+            return Err(bad(
+                "name an object by a proxy path or an origin URL of at most 8192 bytes",
+            ));
+        }
+        let path = match text.split_once("://").filter(|(scheme, _)| !scheme.contains('/')) {
+            None => format!("/{}", text.strip_prefix('/').unwrap_or(&text)),
+            Some((_, rest)) => {
+                let (authority, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
+                let url = path::canonical_url(&text).unwrap_or_else(|| text.clone());
+                let on_this_proxy = address::names_loopback(authority)
+                    && (!self.config.is_url_mode() || path.starts_with("/http"));
+                match self.origins.iter().find_map(|origin| origin.namespace.proxy_path(&url)) {
+                    Some(found) if !(on_this_proxy && self.config.is_url_mode()) => found,
+                    _ if on_this_proxy => path.to_owned(),
+                    _ => {
+                        return Err(Problem::new(
+                            StatusCode::NOT_FOUND,
+                            "that URL is under none of this cache's origins",
+                        ));
+                    }
+                }
+            }
+        };
+        self.resolve(path.parse().map_err(|_| bad("that is not a valid path or URL"))?)
+    }
+
+    /// Checks a proxy path and finds its namespace.
+    pub fn resolve(&self, mut target: PathAndQuery) -> Result<Located, Problem> {
+        let bad = |detail: &str| Problem::new(StatusCode::BAD_REQUEST, detail);
+        let origin = self.route(target.path()).ok_or_else(|| {
+            let prefixes: Vec<_> =
+                self.origins.iter().map(|origin| origin.namespace.label()).collect();
+            Problem::new(
+                StatusCode::NOT_FOUND,
+                format!("no origin serves this path; the prefixes are {}", prefixes.join(", ")),
+            )
+        })?;
+        if origin.namespace.is_url_mode() {
+            let text = target.as_str().strip_prefix('/').unwrap_or_default();
+            let usage = "put a URL after the first slash, as in /https://example.com/film.mp4, with any login in an Authorization header";
+            let url = path::canonical_url(text).ok_or_else(|| bad(usage))?;
+            if url != text {
+                target = format!("/{url}").parse().map_err(|_| bad(usage))?;
+            }
+        } else {
+            let read = path::liberal_reading(target.path())
+                .ok_or_else(|| bad("a path may not hold a .. segment"))?;
+            // Otherwise `/%70rivate/x` would reach an origin's `/private/x` under another namespace's rules.
+            if read != target.path()
+                && !self.route(&read).is_some_and(|other| Arc::ptr_eq(other, origin))
+            {
+                return Err(bad(
+                    "this path spells another namespace's prefix in an unusual way; write the prefix plainly",
+                ));
+            }
+        }
+        Ok(Located { origin: origin.clone(), target })
+    }
+}
+
+impl Located {
+    /// A GET that no client made.
+    pub fn ask(&self, range: Option<Spec>, purpose: Purpose, mut headers: HeaderMap) -> Arc<Ask> {
+        headers.insert(
+            header::USER_AGENT,
+            HeaderValue::from_static(concat!("rangecache/", env!("CARGO_PKG_VERSION"))),
+        );
+        headers.extend(
+            range
+                .and_then(|range| range.to_string().parse().ok())
+                .map(|range| (header::RANGE, range)),
+        );
+        let request = Request::new(headers, &self.origin.namespace.rules).unwrap_or_default();
+        Arc::new(Ask {
+            origin: self.origin.clone(),
+            method: Method::GET,
+            target: self.target.clone(),
+            request,
+            purpose,
+        })
+    }
+}

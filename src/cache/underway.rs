@@ -1,0 +1,71 @@
+//! The flights under way, for people to look at.
+
+use std::collections::BTreeMap;
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::fill::Fill;
+use crate::store::{Held, UNKNOWN, VersionId};
+
+#[derive(Default)]
+pub struct Underway(Mutex<BTreeMap<(VersionId, u64), Held>>);
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct FlightInfo {
+    pub object: String,
+    pub first_byte: u64,
+    pub received_bytes: u64,
+    /// Absent while the length is unknown.
+    pub remaining_bytes: Option<u64>,
+    pub bytes_per_second: u64,
+    pub seconds_left: Option<f64>,
+    pub readers: u64,
+    /// It waits for its readers to catch up.
+    pub resting: bool,
+}
+
+impl Underway {
+    pub(super) fn add(&self, version: &Held, flight: u64) {
+        self.0.lock().insert((version.id, flight), version.clone());
+    }
+
+    pub(super) fn remove(&self, version: &Held, flight: u64) {
+        self.0.lock().remove(&(version.id, flight));
+    }
+
+    pub fn list(&self) -> Vec<FlightInfo> {
+        let all: Vec<_> =
+            self.0.lock().iter().map(|(&(_, id), version)| (id, version.clone())).collect();
+        let describe = |(id, version): (u64, Held)| {
+            let fill = version.attachment::<Fill>();
+            let state = fill.state.lock();
+            let flight = state.flights.iter().find(|flight| flight.id == id && !flight.done)?;
+            let flying = flight.answered.map_or(0.0, |answered| {
+                answered.elapsed().saturating_sub(flight.rested).as_secs_f64()
+            });
+            let received_bytes = flight.next - flight.start;
+            let rate = received_bytes as f64 / flying.max(0.001);
+            let remaining_bytes =
+                (flight.end != UNKNOWN).then(|| flight.end.saturating_sub(flight.next));
+            Some(FlightInfo {
+                object: version.entry.name.to_string(),
+                first_byte: flight.start,
+                received_bytes,
+                remaining_bytes,
+                bytes_per_second: rate as u64,
+                seconds_left: remaining_bytes
+                    .filter(|_| rate > 0.0)
+                    .map(|bytes| bytes as f64 / rate),
+                readers: state
+                    .seats
+                    .values()
+                    .filter(|seat| seat.at < flight.end && seat.end > flight.start)
+                    .count() as u64,
+                resting: flight.resting,
+            })
+        };
+        all.into_iter().filter_map(describe).collect()
+    }
+}

@@ -1,0 +1,171 @@
+//! The subcommands, and which function each one runs.
+
+use clap::{Args, CommandFactory, Parser, Subcommand};
+
+use super::client::{Client, Needs};
+use super::flags::Flags;
+use super::output::Output;
+use super::{Exit, check, config, fill, key, look, print, remove, serve};
+use crate::upkeep::JobKind;
+
+/// An encrypting HTTP cache for large files that fetches only the byte ranges it lacks
+#[derive(Parser)]
+#[command(name = "rangecache", version, max_term_width = 110)]
+pub struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the proxy
+    #[command(after_help = "Examples:
+  rangecache serve                                  then: mpv http://localhost:7878/https://host/film.mp4
+  rangecache serve --origin https://example.com     then: curl http://localhost:7878/file
+  rangecache serve --origin /a=https://a.example --origin /b=https://b.example --max-size 50GB
+
+Each flag is also a variable (--max-size is RANGECACHE_MAX_SIZE) and a key in the --config file (max_size).")]
+    Serve(Flags<true>),
+    /// Show usage, hit ratios and transfers under way
+    #[command(after_help = "Example:\n  rangecache stats --json")]
+    Stats(Local<Nothing>),
+    /// List cached objects
+    #[command(
+        after_help = "Examples:\n  rangecache ls '*.mp4' --sort size\n  rangecache ls --pinned --all"
+    )]
+    Ls(Local<look::Ls>),
+    /// Show one object: which parts are cached, freshness, checksums, headers
+    #[command(after_help = "Example:\n  rangecache show /films/a.mp4")]
+    Show(Local<One>),
+    /// Measure real disk usage
+    #[command(after_help = "Example:\n  rangecache du")]
+    Du(Local<Nothing>),
+    /// Check every block and checksum of one object; exits 1 if it was damaged
+    #[command(after_help = "Example:\n  rangecache verify /films/a.mp4")]
+    Verify(Local<One>),
+    /// Scan the whole cache and mend what is wrong; exits 1 if data was damaged
+    #[command(after_help = "Examples:\n  rangecache check\n  rangecache check --data")]
+    Check(Local<check::Check>),
+    /// Print the XXH64 of a byte range
+    #[command(after_help = "Example:\n  rangecache hash /films/a.mp4 --range 0-1023")]
+    Hash(Local<check::Hash>),
+    /// Fetch objects before they are asked for, and wait until that is done
+    #[command(
+        after_help = "Examples:\n  rangecache prefetch /films/a.mp4 --range 0-9999999\n  rangecache prefetch --from list.txt"
+    )]
+    Prefetch(Local<fill::Prefetch>),
+    /// Keep objects available offline, and wait until they are whole
+    #[command(
+        after_help = "Example:\n  rangecache pin /films/a.mp4 https://example.com/films/b.mp4"
+    )]
+    Pin(Local<fill::Objects>),
+    /// Let pinned objects be evicted again
+    #[command(after_help = "Example:\n  rangecache unpin /films/a.mp4")]
+    Unpin(Local<fill::Objects>),
+    /// Remove an object, or all under a prefix
+    #[command(
+        after_help = "Examples:\n  rangecache evict /films/a.mp4\n  rangecache evict --prefix /films --mark"
+    )]
+    Evict(Local<remove::Evict>),
+    /// Evict the least useful data, down to the low watermark or to a size
+    #[command(after_help = "Examples:\n  rangecache purge\n  rangecache purge --to 2GB")]
+    Purge(Local<remove::Purge>),
+    /// Add, remove or list the keys that open the cache
+    Key(Local<Nested<key::Command>>),
+    /// Write or check a configuration file
+    Config(Local<Nested<config::Command>>),
+    /// Print the dashboard's address, with its token
+    #[command(after_help = "Example:\n  xdg-open \"$(rangecache ui)\"")]
+    Ui(Local<Nothing>),
+    /// Print a completion script for a shell
+    #[command(after_help = "Example:\n  source <(rangecache completions bash)")]
+    Completions { shell: clap_complete::Shell },
+}
+
+#[derive(Args)]
+struct Local<T: Args> {
+    #[command(flatten)]
+    own: T,
+    #[command(flatten)]
+    flags: Flags<false>,
+    /// Print JSON
+    #[arg(long, global = true)]
+    json: bool,
+}
+
+#[derive(Args)]
+struct Nothing {}
+
+#[derive(Args)]
+struct One {
+    /// A proxy path or an origin URL
+    object: String,
+}
+
+#[derive(Args)]
+struct Nested<T: Subcommand> {
+    #[command(subcommand)]
+    command: T,
+}
+
+impl<T: Args> Local<T> {
+    fn run(
+        self,
+        needs: Needs,
+        command: impl AsyncFnOnce(&Client, T, Output) -> Result<(), Exit>,
+    ) -> Result<(), Exit> {
+        let config = self.flags.config()?;
+        super::runtime()?.block_on(async {
+            let client = Client::local(&config, needs).await?;
+            let outcome = command(&client, self.own, Output { json: self.json }).await;
+            client.close().await;
+            outcome
+        })
+    }
+}
+
+impl Cli {
+    pub(super) fn run(self) -> Result<(), Exit> {
+        use Needs::{Directory, Server};
+        match self.command {
+            Command::Serve(flags) => serve::run(flags.config()?),
+            Command::Stats(local) => {
+                local.run(Directory, async |client, _, output| look::stats(client, output).await)
+            }
+            Command::Ls(local) => local.run(Directory, look::ls),
+            Command::Show(local) => local.run(Directory, async |client, one, output| {
+                look::show(client, one.object, output).await
+            }),
+            Command::Du(local) => {
+                local.run(Directory, async |client, _, output| look::du(client, output).await)
+            }
+            Command::Verify(local) => local.run(Directory, async |client, one, output| {
+                check::verify(client, one.object, output).await
+            }),
+            Command::Check(local) => local.run(Directory, check::check),
+            Command::Hash(local) => local.run(Directory, check::hash),
+            Command::Prefetch(local) => local.run(Server, async |client, own, output| {
+                fill::fetch(client, JobKind::Prefetch, own.objects, own.range, output).await
+            }),
+            Command::Pin(local) => local.run(Server, async |client, objects, output| {
+                fill::fetch(client, JobKind::Pin, objects, None, output).await
+            }),
+            Command::Unpin(local) => local.run(Server, fill::unpin),
+            Command::Evict(local) => local.run(Server, remove::evict),
+            Command::Purge(local) => local.run(Server, remove::purge),
+            Command::Ui(local) => {
+                local.run(Server, async |client, _, output| look::ui(client, output).await)
+            }
+            Command::Key(local) => {
+                key::run(local.own.command, &local.flags.config()?, Output { json: local.json })
+            }
+            Command::Config(local) => config::run(local.own.command, local.flags, local.json),
+            Command::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Self::command(), "rangecache", &mut script);
+                print(&String::from_utf8_lossy(&script));
+                Ok(())
+            }
+        }
+    }
+}

@@ -1,0 +1,248 @@
+//! `prefetch`, `pin` and `unpin`.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::io::Read;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::Args;
+use http::StatusCode;
+use serde_json::json;
+
+use super::client::{Client, Refusal};
+use super::output::{Output, Table, progress_bar};
+use super::{Exit, printable};
+use crate::admin::fill::{JobList, JobQuery, PinRequest, PrefetchRequest, Unpinned};
+use crate::admin::objects::Named;
+use crate::config::{decode_text, show_size};
+use crate::upkeep::{JobInfo, JobKind, JobState};
+
+const MAX_LIST_BYTES: u64 = 64 << 20;
+/// Jobs handed to the server at one time, so that a long list neither fills its queue nor is polled whole.
+const WINDOW: usize = 64;
+const POLL_EVERY: Duration = Duration::from_millis(50);
+
+#[derive(Args)]
+pub struct Objects {
+    /// Proxy paths or origin URLs
+    #[arg(value_name = "OBJECT", required_unless_present = "from")]
+    objects: Vec<String>,
+    /// File with one object on each line, or - for standard input; # starts a comment line
+    #[arg(long, value_name = "FILE", alias = "list", alias = "from-file")]
+    from: Option<PathBuf>,
+}
+
+impl Objects {
+    fn read(mut self) -> Result<Vec<String>, Exit> {
+        let Some(path) = self.from else { return Ok(self.objects) };
+        let mut bytes = Vec::new();
+        let source = if path.as_os_str() == "-" {
+            Ok(Box::new(std::io::stdin()) as Box<dyn Read>)
+        } else {
+            std::fs::File::open(&path).map(|file| Box::new(file) as _)
+        };
+        let fail = |cause: String| {
+            Exit::Failure(format!("cannot read the list {}: {cause}", path.display()))
+        };
+        source
+            .and_then(|source| source.take(MAX_LIST_BYTES + 1).read_to_end(&mut bytes))
+            .map_err(|error| fail(error.to_string()))?;
+        if bytes.len() as u64 > MAX_LIST_BYTES {
+            return Err(fail("it is larger than 64 MiB; split it".into()));
+        }
+        let text = decode_text(&bytes).map_err(|(_, fault)| fail(fault))?;
+        for (index, line) in text
+            .lines()
+            .map(str::trim)
+            .enumerate()
+            .filter(|(_, line)| !line.is_empty() && !line.starts_with('#'))
+        {
+            if line.contains('\u{fffd}') {
+                return Err(fail(format!(
+                    "line {} is not UTF-8; save the file as UTF-8",
+                    index + 1
+                )));
+            }
+            self.objects.push(line.trim_matches('"').to_owned());
+        }
+        Ok(self.objects)
+    }
+}
+
+#[derive(Args)]
+pub struct Prefetch {
+    #[command(flatten)]
+    pub objects: Objects,
+    /// Only these bytes of each object: FIRST-LAST (inclusive), FIRST- or -COUNT
+    #[arg(long, allow_hyphen_values = true)]
+    pub range: Option<String>,
+}
+
+struct Batch<'a> {
+    client: &'a Client,
+    kind: JobKind,
+    range: Option<String>,
+    waiting: VecDeque<String>,
+    running: BTreeMap<u64, JobInfo>,
+    ended: Vec<JobInfo>,
+}
+
+impl Batch<'_> {
+    async fn submit(&mut self) -> Result<(), Refusal> {
+        while self.running.len() < WINDOW
+            && let Some(object) = self.waiting.pop_front()
+        {
+            let objects = vec![object.clone()];
+            let accepted: Result<JobList, _> = match self.kind {
+                JobKind::Pin => self.client.post("/v1/pins", &PinRequest { objects }).await,
+                JobKind::Prefetch => {
+                    self.client
+                        .post(
+                            "/v1/prefetch",
+                            &PrefetchRequest { objects, range: self.range.clone() },
+                        )
+                        .await
+                }
+            };
+            match accepted {
+                Ok(list) => self.running.extend(list.jobs.into_iter().map(|job| (job.id, job))),
+                Err(Refusal { status: Some(StatusCode::TOO_MANY_REQUESTS), .. }) => {
+                    self.waiting.push_front(object);
+                    break;
+                }
+                // One bad line does not stop a list.
+                Err(Refusal { status: Some(status), detail }) => {
+                    let (error, error_status) = (Some(detail), Some(status.as_u16()));
+                    self.ended.push(JobInfo {
+                        id: 0,
+                        kind: self.kind,
+                        object,
+                        state: JobState::Failed,
+                        done_bytes: 0,
+                        total_bytes: None,
+                        error,
+                        error_status,
+                    });
+                }
+                Err(refusal) => return Err(refusal),
+            }
+        }
+        Ok(())
+    }
+
+    async fn poll(&mut self) -> Result<(), Refusal> {
+        let Some(&from) = self.running.keys().next() else { return Ok(()) };
+        let list: JobList = self.client.get("/v1/jobs", &JobQuery { from: Some(from) }).await?;
+        let mut known: BTreeMap<_, _> = list.jobs.into_iter().map(|job| (job.id, job)).collect();
+        for (id, own) in std::mem::take(&mut self.running) {
+            match known.remove(&id).filter(|job| job.object == own.object) {
+                Some(job) if matches!(job.state, JobState::Queued | JobState::Running) => {
+                    drop(self.running.insert(id, job))
+                }
+                Some(job) => self.ended.push(job),
+                None => {
+                    return Err(Refusal {
+                        status: None,
+                        detail: "the server no longer knows the job; it may have restarted".into(),
+                    });
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn run(&mut self, output: Output) -> Result<(), Refusal> {
+        let (bar, count) = (
+            progress_bar(
+                "{bar:30} {binary_bytes} of {binary_total_bytes}, {binary_bytes_per_sec}, {eta} left {msg}",
+                output,
+            ),
+            self.waiting.len(),
+        );
+        while !(self.waiting.is_empty() && self.running.is_empty()) {
+            self.submit().await?;
+            tokio::time::sleep(POLL_EVERY).await;
+            self.poll().await?;
+            let all = || self.running.values().chain(&self.ended);
+            bar.set_length(all().filter_map(|job| job.total_bytes).sum());
+            bar.set_position(all().map(|job| job.done_bytes).sum());
+            bar.set_message(if count > 1 {
+                format!("({} of {count} objects)", self.ended.len())
+            } else {
+                String::new()
+            });
+        }
+        bar.finish_and_clear();
+        Ok(())
+    }
+}
+
+pub async fn fetch(
+    client: &Client,
+    kind: JobKind,
+    objects: Objects,
+    range: Option<String>,
+    output: Output,
+) -> Result<(), Exit> {
+    if let Some(Err(problem)) = range.as_deref().map(crate::admin::fill::parse_range) {
+        return Err(Exit::Usage(problem.detail));
+    }
+    let mut batch = Batch {
+        client,
+        kind,
+        range,
+        waiting: objects.read()?.into(),
+        running: BTreeMap::new(),
+        ended: Vec::new(),
+    };
+    tokio::select! {
+        finished = batch.run(output) => finished?,
+        _ = tokio::signal::ctrl_c() => {
+            if kind == JobKind::Pin {
+                return Err(Exit::Failure("interrupted; accepted pins go on in the server until they are unpinned".into()));
+            }
+            for id in batch.running.keys() {
+                client.delete::<JobInfo>(&format!("/v1/jobs/{id}"), &()).await?;
+            }
+            return Err(Exit::Failure("interrupted; what was fetched stays cached".into()));
+        }
+    }
+    let list = JobList { jobs: batch.ended };
+    let cause = |job: &JobInfo| job.error.clone().unwrap_or("it was cancelled".into());
+    let failed: Vec<_> = list.jobs.iter().filter(|job| job.state != JobState::Done).collect();
+    output.show(&list, |list| {
+        let mut table = Table::new(&["", ">", "", ""]);
+        for job in list.jobs.iter().filter(|job| job.state == JobState::Done || list.jobs.len() > 1)
+        {
+            table.row(match job.state {
+                JobState::Done => [
+                    if kind == JobKind::Pin { "pinned" } else { "fetched" }.into(),
+                    show_size(job.done_bytes),
+                    job.object.clone(),
+                    String::new(),
+                ],
+                _ => ["failed".into(), String::new(), job.object.clone(), cause(job)],
+            });
+        }
+        table.render()
+    });
+    match failed[..] {
+        [] => Ok(()),
+        [job] => Err(Exit::Failure(format!("{}: {}", job.object, cause(job)))),
+        _ => Err(Exit::Failure(format!("{} of {} objects failed", failed.len(), list.jobs.len()))),
+    }
+}
+
+pub async fn unpin(client: &Client, objects: Objects, output: Output) -> Result<(), Exit> {
+    let (mut unpinned, mut refusal) = (Vec::new(), None);
+    for object in objects.read()? {
+        match client.delete::<Unpinned>("/v1/pins", &Named { object }).await {
+            Ok(done) => unpinned.push(done.object),
+            Err(refused) => refusal = refusal.or(Some(refused)),
+        }
+    }
+    output.show(&json!({"unpinned": unpinned}), |_| {
+        unpinned.iter().map(|object| format!("unpinned  {}\n", printable(object))).collect()
+    });
+    refusal.map_or(Ok(()), |refusal| Err(refusal.into()))
+}

@@ -1,0 +1,63 @@
+//! Removing objects by name or prefix, on request.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::cache::{Engine, Problem};
+use crate::origin::Failure;
+use crate::store::{Entry, Store};
+
+#[derive(Default, Serialize, Deserialize, ToSchema)]
+pub struct Evicted {
+    /// Removed, or marked.
+    pub objects: u64,
+    pub bytes: u64,
+    /// Left alone because they are pinned or have unsent writes.
+    pub kept: u64,
+}
+
+impl Evicted {
+    fn take(&mut self, store: &Store, entry: &Arc<Entry>, mark: bool) {
+        let versions = entry.all();
+        if versions.iter().any(|version| store.is_kept(version.id)) {
+            self.kept += 1;
+            return;
+        }
+        self.objects += u64::from(!versions.is_empty());
+        self.bytes +=
+            versions.iter().map(|version| store.standing(version.id).disk_bytes).sum::<u64>();
+        if mark {
+            versions.iter().for_each(|version| store.mark(version))
+        } else {
+            store.invalidate(entry)
+        }
+    }
+}
+
+pub async fn evict(
+    engine: &Arc<Engine>,
+    object: &str,
+    is_prefix: bool,
+    mark: bool,
+) -> Result<Evicted, Problem> {
+    let (prefix, entry) = match engine.locate(object) {
+        Ok(located) if is_prefix => (located.target.to_string(), None),
+        Ok(located) => {
+            (String::new(), Some(engine.entry(&located.origin, located.target.as_str()).await?))
+        }
+        // A prefix may span namespaces, or be one that is no longer configured.
+        Err(_) if is_prefix && object.starts_with('/') => (object.to_owned(), None),
+        Err(problem) => return Err(problem),
+    };
+    let evict = move |store: &Store| {
+        let mut evicted = Evicted::default();
+        match entry {
+            Some(entry) => evicted.take(store, &entry, mark),
+            None => store.for_each_below(&prefix, |entry| evicted.take(store, entry, mark))?,
+        }
+        store.commit().map(|()| evicted)
+    };
+    Ok(engine.on_disk(evict).await?.map_err(Failure::local)?)
+}

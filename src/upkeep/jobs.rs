@@ -1,0 +1,232 @@
+//! Prefetches and pins as jobs: bounded queues for each caller, progress and cancellation.
+
+use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+
+use http::StatusCode;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tokio::sync::Semaphore;
+use tokio_util::sync::CancellationToken;
+use utoipa::ToSchema;
+
+use crate::cache::{Engine, Problem};
+use crate::store::UNKNOWN;
+
+/// Finished jobs that can still be asked about.
+const REMEMBERED: usize = 2048;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum JobKind {
+    Prefetch,
+    Pin,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum JobState {
+    Queued,
+    Running,
+    Done,
+    Failed,
+    Cancelled,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct JobInfo {
+    pub id: u64,
+    pub kind: JobKind,
+    pub object: String,
+    pub state: JobState,
+    pub done_bytes: u64,
+    /// Absent until the origin has said.
+    pub total_bytes: Option<u64>,
+    pub error: Option<String>,
+    /// The HTTP status that goes with the error.
+    pub error_status: Option<u16>,
+}
+
+pub struct Job {
+    id: u64,
+    pub kind: JobKind,
+    pub object: String,
+    pub done: AtomicU64,
+    pub total: AtomicU64,
+    started: OnceLock<()>,
+    /// None for one that was cancelled.
+    outcome: OnceLock<Option<Result<(), Problem>>>,
+    cancel: CancellationToken,
+    ended: CancellationToken,
+}
+
+impl Job {
+    pub fn info(&self) -> JobInfo {
+        let (state, problem) = match self.outcome.get() {
+            None if self.started.get().is_none() => (JobState::Queued, None),
+            None => (JobState::Running, None),
+            Some(None) => (JobState::Cancelled, None),
+            Some(Some(Ok(()))) => (JobState::Done, None),
+            Some(Some(Err(problem))) => (JobState::Failed, Some(problem)),
+        };
+        JobInfo {
+            id: self.id,
+            kind: self.kind,
+            object: self.object.clone(),
+            state,
+            done_bytes: self.done.load(Relaxed),
+            total_bytes: Some(self.total.load(Relaxed)).filter(|&total| total != UNKNOWN),
+            error: problem.map(|problem| problem.detail.clone()),
+            error_status: problem.map(|problem| problem.status.as_u16()),
+        }
+    }
+
+    pub fn is_over(&self) -> bool {
+        self.outcome.get().is_some()
+    }
+
+    pub async fn end(&self) {
+        self.ended.cancelled().await;
+    }
+
+    /// Returns when it has stopped.
+    pub async fn cancel(&self) {
+        self.cancel.cancel();
+        self.end().await;
+    }
+}
+
+struct Queue {
+    length: usize,
+    /// A caller has only this many jobs in line for a worker, so callers take turns.
+    front: Arc<Semaphore>,
+}
+
+#[derive(Default)]
+struct Book {
+    last_id: u64,
+    jobs: BTreeMap<u64, Arc<Job>>,
+    finished: VecDeque<u64>,
+    queues: HashMap<String, Queue>,
+}
+
+pub struct Jobs {
+    engine: Arc<Engine>,
+    workers: Semaphore,
+    book: Mutex<Book>,
+}
+
+/// A place in a caller's queue, which is given back when it is dropped.
+pub struct Ticket {
+    jobs: Arc<Jobs>,
+    caller: String,
+    front: Arc<Semaphore>,
+}
+
+impl Drop for Ticket {
+    fn drop(&mut self) {
+        self.jobs.book.lock().queues.retain(|caller, queue| {
+            queue.length -= usize::from(*caller == self.caller);
+            queue.length > 0
+        });
+    }
+}
+
+impl Jobs {
+    pub fn new(engine: &Arc<Engine>) -> Arc<Self> {
+        Arc::new(Self {
+            engine: engine.clone(),
+            workers: Semaphore::new(engine.config.prefetch_workers),
+            book: Mutex::default(),
+        })
+    }
+
+    /// All the places or none.
+    pub fn tickets(self: &Arc<Self>, caller: &str, count: usize) -> Result<Vec<Ticket>, Problem> {
+        let (limit, mut book) = (self.engine.config.prefetch_queue, self.book.lock());
+        let waiting = book.queues.get(caller).map_or(0, |queue| queue.length);
+        if waiting + count > limit {
+            let detail = format!(
+                "a caller may have {limit} jobs, and this one has {waiting} and asks for {count}; wait, or raise prefetch_queue"
+            );
+            return Err(Problem::new(StatusCode::TOO_MANY_REQUESTS, detail));
+        }
+        let new = || Queue {
+            length: 0,
+            front: Arc::new(Semaphore::new(self.engine.config.prefetch_workers)),
+        };
+        let queue = book.queues.entry(caller.to_owned()).or_insert_with(new);
+        queue.length += count;
+        Ok((0..count)
+            .map(|_| Ticket {
+                jobs: self.clone(),
+                caller: caller.to_owned(),
+                front: queue.front.clone(),
+            })
+            .collect())
+    }
+
+    pub fn get(&self, id: u64) -> Option<Arc<Job>> {
+        self.book.lock().jobs.get(&id).cloned()
+    }
+
+    pub fn since(&self, first: u64) -> Vec<Arc<Job>> {
+        self.book.lock().jobs.range(first..).map(|(_, job)| job.clone()).collect()
+    }
+}
+
+impl Ticket {
+    pub fn start<F>(
+        self,
+        kind: JobKind,
+        object: String,
+        work: impl FnOnce(Arc<Job>) -> F + Send + 'static,
+    ) -> Arc<Job>
+    where
+        F: Future<Output = Result<(), Problem>> + Send + 'static,
+    {
+        let jobs = self.jobs.clone();
+        let mut book = jobs.book.lock();
+        book.last_id += 1;
+        let job = Arc::new(Job {
+            id: book.last_id,
+            kind,
+            object,
+            done: AtomicU64::new(0),
+            total: AtomicU64::new(UNKNOWN),
+            started: OnceLock::new(),
+            outcome: OnceLock::new(),
+            cancel: jobs.engine.stopping.child_token(),
+            ended: CancellationToken::new(),
+        });
+        book.jobs.insert(job.id, job.clone());
+        drop(book);
+        jobs.engine.tasks.spawn(self.run(job.clone(), work));
+        job
+    }
+
+    async fn run<F: Future<Output = Result<(), Problem>>>(
+        self,
+        job: Arc<Job>,
+        work: impl FnOnce(Arc<Job>) -> F,
+    ) {
+        let _ended = job.ended.drop_guard_ref();
+        let jobs = self.jobs.clone();
+        let in_turn = async {
+            let _turn = (self.front.acquire().await, jobs.workers.acquire().await);
+            job.started.get_or_init(|| ());
+            work(job.clone()).await
+        };
+        let outcome = job.cancel.run_until_cancelled(in_turn).await;
+        drop(self);
+        job.outcome.get_or_init(|| outcome);
+        let mut book = jobs.book.lock();
+        book.finished.push_back(job.id);
+        if book.finished.len() > REMEMBERED
+            && let Some(oldest) = book.finished.pop_front()
+        {
+            book.jobs.remove(&oldest);
+        }
+    }
+}

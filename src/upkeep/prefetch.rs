@@ -1,0 +1,77 @@
+//! Fetching an object, or a range of it, before anyone asks.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use http::StatusCode;
+
+use super::jobs::{Job, JobKind, Ticket};
+use crate::cache::{Ask, Engine, Obtained, Problem};
+use crate::config::show_size;
+use crate::origin::Failure;
+use crate::policy::range::Span;
+use crate::store::UNKNOWN;
+
+/// Times that a job starts over because the object changed under it.
+pub const RESTARTS: usize = 3;
+
+pub fn prefetch(engine: &Arc<Engine>, ask: Arc<Ask>, ticket: Ticket) -> Arc<Job> {
+    let engine = engine.clone();
+    ticket.start(JobKind::Prefetch, ask.target.to_string(), |job| async move {
+        run(&engine, &ask, &job).await
+    })
+}
+
+async fn run(engine: &Arc<Engine>, ask: &Arc<Ask>, job: &Job) -> Result<(), Problem> {
+    for _ in 0..RESTARTS {
+        let obtained = obtain(engine, ask).await?;
+        let length = obtained.version().length();
+        let span = match ask.request.ranges.0.first() {
+            None => 0..length,
+            Some(spec) => spec.resolve(length).ok_or_else(|| {
+                Problem::new(
+                    StatusCode::RANGE_NOT_SATISFIABLE,
+                    format!("the range lies past the object's {length} bytes"),
+                )
+            })?,
+        };
+        let room = engine.store.room_to_keep();
+        if span.end != UNKNOWN && engine.store.disk_size(span.end - span.start) > room {
+            let detail = format!(
+                "it is {}, and the cache holds {}; raise max_size, or give a range",
+                show_size(span.end - span.start),
+                show_size(room)
+            );
+            return Err(Problem::new(StatusCode::INSUFFICIENT_STORAGE, detail));
+        }
+        match fill(&obtained, span, job).await {
+            Err(Failure::Changed) => {}
+            done => return Ok(done?),
+        }
+    }
+    Err(Failure::Changed.into())
+}
+
+/// Waits for as long as clients use all the connections to the origin.
+pub async fn obtain(engine: &Arc<Engine>, ask: &Arc<Ask>) -> Result<Obtained, Problem> {
+    engine.store.ready().await;
+    loop {
+        match engine.obtain(ask, false).await.map_err(Problem::from) {
+            Err(problem) if problem.status == StatusCode::TOO_MANY_REQUESTS => {
+                tokio::time::sleep(Duration::from_secs(1)).await
+            }
+            done => return done,
+        }
+    }
+}
+
+pub async fn fill(obtained: &Obtained, span: Span, job: &Job) -> Result<(), Failure> {
+    let (start, end) = (span.start, span.end);
+    let report = |at: u64| {
+        let end = end.min(obtained.version().length());
+        job.total.store(if end == UNKNOWN { UNKNOWN } else { end.saturating_sub(start) }, Relaxed);
+        job.done.store(at - start, Relaxed);
+    };
+    obtained.reader(span).warm(report).await
+}
