@@ -130,7 +130,8 @@ def run_proxy(home: Path, *flags: str) -> Iterator[Proxy]:
     banner = home / "stdout"
     command: list[str | Path] = [
         *(os.environ["RANGECACHE_BIN"], "serve"),
-        *("--listen", "127.0.0.1:0", "--admin-listen", "off", "--min-free", "0"),
+        *("--listen", "127.0.0.1:0", "--min-free", "0"),
+        *(() if "--admin-listen" in flags else ("--admin-listen", "off")),
         *("--cache-dir", home / "cache", "--key-file", home / "key"),
         *flags,
     ]
