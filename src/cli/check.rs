@@ -4,7 +4,7 @@ use clap::Args;
 use http::Method;
 
 use super::client::{Client, Refusal};
-use super::output::{Output, Table, progress_bar};
+use super::output::{Output, Table, counted, progress_bar};
 use super::{Exit, printable};
 use crate::admin::check::{ScanProgress, ScanRequest, Verification};
 use crate::admin::hash::{HashRequest, SegmentHash};
@@ -17,7 +17,9 @@ fn verdict(findings: &Findings) -> Result<(), Exit> {
     match (findings.damaged_blocks, findings.checksum_failures) {
         (0, 0) => Ok(()),
         (blocks, versions) => Err(Exit::Failure(format!(
-            "{blocks} damaged blocks and {versions} wrong checksums were found; those bytes were dropped and will be fetched again"
+            "found {} and {}; those bytes were dropped and will be fetched again",
+            counted(blocks, "damaged block"),
+            counted(versions, "wrong checksum")
         ))),
     }
 }

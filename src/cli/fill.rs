@@ -228,21 +228,29 @@ pub async fn fetch(
     });
     match failed[..] {
         [] => Ok(()),
+        [job] if list.jobs.len() == 1 && job.error_status == Some(400) => {
+            Err(Exit::Usage(cause(job)))
+        }
         [job] => Err(Exit::Failure(format!("{}: {}", job.object, cause(job)))),
         _ => Err(Exit::Failure(format!("{} of {} objects failed", failed.len(), list.jobs.len()))),
     }
 }
 
 pub async fn unpin(client: &Client, objects: Objects, output: Output) -> Result<(), Exit> {
-    let (mut unpinned, mut refusal) = (Vec::new(), None);
+    let (mut unpinned, mut refusals) = (Vec::new(), Vec::new());
     for object in objects.read()? {
         match client.delete::<Unpinned>("/v1/pins", &Named { object }).await {
             Ok(done) => unpinned.push(done.object),
-            Err(refused) => refusal = refusal.or(Some(refused)),
+            Err(refusal) => refusals.push(refusal),
         }
     }
     output.show(&json!({"unpinned": unpinned}), |_| {
         unpinned.iter().map(|object| format!("unpinned  {}\n", printable(object))).collect()
     });
-    refusal.map_or(Ok(()), |refusal| Err(refusal.into()))
+    let Some(first) = refusals.first() else { return Ok(()) };
+    let detail = match refusals.len() - 1 {
+        0 => first.detail.clone(),
+        others => format!("{}, and {others} more failed", first.detail),
+    };
+    Err(Refusal { status: first.status, detail }.into())
 }

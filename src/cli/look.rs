@@ -3,14 +3,17 @@
 use std::fmt::Write;
 
 use clap::Args;
+use serde::Serialize;
 
 use super::client::Client;
-use super::output::{Output, Table, show_duration, show_time};
+use super::output::{Output, Table, counted, show_duration, show_time};
 use super::{Exit, printable};
+use crate::admin::fill::PinList;
 use crate::admin::objects::{Details, ListQuery, Listing, Named, ObjectInfo, Summary};
 use crate::admin::stats::{DiskUsage, Flights, Stats};
 use crate::config::show_size;
 use crate::store::SortBy;
+use crate::upkeep::PinInfo;
 
 const RANGES_SHOWN: usize = 8;
 
@@ -45,19 +48,19 @@ fn render_stats(stats: &Stats, stopped: bool) -> String {
     facts.row([
         "Stored".into(),
         format!(
-            "{} objects, {} of {}",
-            stats.objects,
+            "{}, {} of {}",
+            counted(stats.objects, "object"),
             show_size(stats.used_bytes),
             show_size(stats.size_bytes)
         ),
     ]);
     facts.row([
         "Pinned".into(),
-        format!("{} objects, {}", stats.pins, show_size(stats.pinned_bytes)),
+        format!("{}, {}", counted(stats.pins, "object"), show_size(stats.pinned_bytes)),
     ]);
     if !stopped {
         let kinds = format!(
-            "{} hits, {} revalidated, {} partial, {} misses",
+            "{} hit, {} revalidated, {} partial, {} missed",
             traffic.hits, traffic.revalidated, traffic.partial_hits, traffic.misses
         );
         facts.row(["Requests".into(), format!("{} ({kinds})", traffic.requests)]);
@@ -137,6 +140,15 @@ pub struct Ls {
     all: bool,
 }
 
+#[derive(Serialize)]
+struct Page {
+    #[serde(flatten)]
+    listing: Listing,
+    /// These may have no version to list yet.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    unfinished_pins: Vec<PinInfo>,
+}
+
 pub async fn ls(client: &Client, ls: Ls, output: Output) -> Result<(), Exit> {
     let limit = Some(if ls.all { 1000 } else { ls.limit });
     let mut query = ListQuery {
@@ -154,30 +166,47 @@ pub async fn ls(client: &Client, ls: Ls, output: Output) -> Result<(), Exit> {
         listing.objects.extend(page.objects);
         listing.next = page.next;
     }
-    output.show(&listing, |listing| {
-        let mut table = Table::new(&[">SIZE", ">CACHED", "MAP", "STATE", "LAST USED", "OBJECT"]);
-        for object in &listing.objects {
-            table.row([
-                size(object),
-                completeness(object),
-                bar(&object.map, 5),
-                state(object),
-                show_time(object.last_used_at),
-                object.object.clone(),
-            ]);
-        }
-        match &listing.next {
-            _ if listing.objects.is_empty() => "No objects.\n".into(),
-            Some(next) => format!(
-                "{}{} of {}. For more, add --all or --after {next}\n",
-                table.render(),
-                listing.objects.len(),
-                listing.total
-            ),
-            None => table.render(),
-        }
+    let mut unfinished_pins = Vec::new();
+    if ls.pinned && query.pattern.is_none() && listing.next.is_none() {
+        unfinished_pins = client.get::<PinList>("/v1/pins", &()).await?.pins;
+        unfinished_pins.retain(|pin| !pin.available || pin.error.is_some());
+    }
+    output.show(&Page { listing, unfinished_pins }, |page| {
+        render_listing(&page.listing) + &render_unfinished(&page.unfinished_pins)
     });
     Ok(())
+}
+
+fn render_listing(listing: &Listing) -> String {
+    let mut table = Table::new(&[">SIZE", ">CACHED", "MAP", "STATE", "LAST USED", "OBJECT"]);
+    for object in &listing.objects {
+        table.row([
+            size(object),
+            completeness(object),
+            bar(&object.map, 5),
+            state(object),
+            show_time(object.last_used_at),
+            object.object.clone(),
+        ]);
+    }
+    match &listing.next {
+        _ if listing.objects.is_empty() => "No objects.\n".into(),
+        Some(next) => format!(
+            "{}{} of {}. For more, add --all or --after {next}\n",
+            table.render(),
+            listing.objects.len(),
+            listing.total
+        ),
+        None => table.render(),
+    }
+}
+
+fn render_unfinished(pins: &[PinInfo]) -> String {
+    let mut table = Table::new(&["UNFINISHED PIN", "CAUSE"]);
+    for pin in pins {
+        table.row([pin.object.clone(), pin.error.clone().unwrap_or("not fetched yet".into())]);
+    }
+    if pins.is_empty() { String::new() } else { format!("\n{}", table.render()) }
 }
 
 fn size(object: &Summary) -> String {
@@ -197,11 +226,17 @@ fn state(object: &Summary) -> String {
     } else {
         "stale"
     };
-    [Some(freshness), object.pinned.then_some("pinned"), object.marked.then_some("marked")]
-        .into_iter()
-        .flatten()
-        .collect::<Vec<_>>()
-        .join(",")
+    let status = (object.status != 200).then(|| object.status.to_string());
+    [
+        status.as_deref(),
+        Some(freshness),
+        object.pinned.then_some("pinned"),
+        object.marked.then_some("marked"),
+    ]
+    .into_iter()
+    .flatten()
+    .collect::<Vec<_>>()
+    .join(",")
 }
 
 /// Full where all of `step` cells are cached, shaded where some are.
@@ -255,19 +290,15 @@ fn render_version(version: &Details) -> String {
     };
     fact(
         "State",
-        format!(
-            "{}; status {}, age {}, {life}",
-            state(summary),
-            summary.status,
-            show_duration(version.age_seconds)
-        ),
+        format!("{}; age {}, {life}", state(summary), show_duration(version.age_seconds)),
     );
     fact("Last used", show_time(summary.last_used_at));
     fact("Version", summary.version.clone());
-    fact(
-        "On disk",
-        format!("{} in {} chunk files", show_size(summary.disk_bytes), version.chunks.len()),
-    );
+    let place = match version.chunks.len() {
+        0 => "the index".into(),
+        count => counted(count as u64, "chunk file"),
+    };
+    fact("On disk", format!("{} in {place}", show_size(summary.disk_bytes)));
     version.checksums.iter().for_each(|(algorithm, value)| fact(algorithm, value.clone()));
     let unchecked = version
         .origin_checksums

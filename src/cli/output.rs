@@ -64,6 +64,11 @@ impl Table {
     }
 }
 
+/// Such as `1 object` or `2 objects`.
+pub fn counted(count: u64, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
 /// A time in milliseconds, to the second, in UTC.
 pub fn show_time(millis: u64) -> String {
     const END_OF_9999: u64 = 253_402_300_799;

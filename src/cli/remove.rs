@@ -4,7 +4,7 @@ use clap::Args;
 
 use super::Exit;
 use super::client::Client;
-use super::output::Output;
+use super::output::{Output, counted};
 use crate::admin::remove::{EvictRequest, PurgeRequest, Purged};
 use crate::config::{parse_size, show_size};
 use crate::upkeep::Evicted;
@@ -29,14 +29,14 @@ pub async fn evict(
     let evicted: Evicted = client.post("/v1/evict", &EvictRequest { object, prefix, mark }).await?;
     output.show(&evicted, |evicted| {
         let kept = if evicted.kept > 0 {
-            format!("; {} pinned or unsent objects stay", evicted.kept)
+            format!("; kept {}", counted(evicted.kept, "pinned or unsent object"))
         } else {
             String::new()
         };
         format!(
-            "{} {} objects, {}{kept}\n",
+            "{} {}, {}{kept}\n",
             if mark { "Marked" } else { "Evicted" },
-            evicted.objects,
+            counted(evicted.objects, "object"),
             show_size(evicted.bytes)
         )
     });
