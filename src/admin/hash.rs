@@ -162,6 +162,12 @@ async fn of_response(mut response: Response, span: &Span) -> Result<u64, Problem
         .filter(|_| response.status() == StatusCode::PARTIAL_CONTENT);
     let (mut at, mut hasher) =
         (labelled.and_then(|range| range.span).map_or(0, |sent| sent.start), Xxh64::new(0));
+    if at > span.start {
+        return Err(Problem::new(
+            StatusCode::BAD_GATEWAY,
+            "the origin sent another range than was asked for",
+        ));
+    }
     while at < span.end {
         let frame = response.body_mut().frame().await.ok_or_else(|| past_the_end(at))?;
         let data = frame
