@@ -43,6 +43,7 @@ fn store_objects(origin: &Origin, proxy: &Proxy) -> Vec<Read> {
     let objects = [
         ("/empty", "en", File::new(0), None),
         ("/inline", "en", File::new(1000), None),
+        ("/pinned", "en", File::new(BLOCK + 100), None),
         ("/whole", "en", File::new(2 * BLOCK + 100), None),
         ("/variants", "en", varying(5000), None),
         ("/variants", "de", varying(6000), None),
@@ -62,6 +63,7 @@ fn store_objects(origin: &Origin, proxy: &Proxy) -> Vec<Read> {
 fn regenerate() {
     let (origin, mut proxy) = setup_with(&["--max-size", "64MiB", "--fill-below", "0"]);
     let contents = Contents { origin: origin.url(""), reads: store_objects(&origin, &proxy) };
+    proxy.cli(&["pin", "/pinned"]);
     proxy.stop();
 
     let (cache, fixture) = (proxy.launch.path("cache"), Path::new(FIXTURE));
@@ -105,6 +107,8 @@ fn format_1_opens_whole() {
         response.assert_status(if read.span.is_some() { 206 } else { 200 });
         assert_eq!(hex::encode(Sha256::digest(&response.body)), read.sha256, "{}", read.path);
     }
+    assert_eq!(proxy.listed(&["--pinned"]), ["/pinned"]);
+    assert_eq!(proxy.usage()["pins"], 1);
     assert_eq!(proxy.health()["status"], "ok");
 }
 

@@ -6,6 +6,7 @@
 
 mod support;
 
+mod admin_access;
 mod cache_status;
 mod checksums;
 mod conditionals;
@@ -15,7 +16,9 @@ mod eviction;
 mod flights;
 mod formats;
 mod freshness;
+mod inspection;
 mod keys;
+mod library;
 mod lifetimes;
 mod limits;
 mod listeners;
@@ -25,12 +28,16 @@ mod model;
 mod namespaces;
 mod odd_origins;
 mod origin_options;
+mod pins;
+mod prefetch;
 mod privacy;
 mod ranges;
 mod read_ahead;
 mod redirects;
+mod removal;
 mod resume;
 mod scans;
+mod segment_hash;
 mod size_limit;
 mod stale;
 mod startup;

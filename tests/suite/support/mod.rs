@@ -9,6 +9,7 @@
 //!
 //! Orderings are forced with a [`Gate`] or awaited with [`eventually`]; no test measures time.
 
+mod api;
 mod client;
 mod command;
 mod file;
@@ -25,6 +26,7 @@ mod wire;
 use std::thread;
 use std::time::{Duration, Instant};
 
+pub use api::setup_admin;
 pub use client::{Client, Response};
 pub use command::Ran;
 pub use file::File;
