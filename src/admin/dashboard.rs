@@ -17,9 +17,36 @@ use crate::cache::Problem;
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src 'self' data:; \
     base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
 
+macro_rules! asset {
+    ($name:literal, $kind:expr) => {
+        (concat!("/", $name), $kind, include_str!(concat!("dashboard/", $name)))
+    };
+}
+
+const SCRIPT: &str = "text/javascript; charset=utf-8";
+
 /// Path, media type, content.
-const FILES: &[(&str, &str, &str)] =
-    &[("/", "text/html; charset=utf-8", include_str!("dashboard/index.html"))];
+const FILES: &[(&str, &str, &str)] = &[
+    ("/", "text/html; charset=utf-8", include_str!("dashboard/index.html")),
+    asset!("icon.svg", "image/svg+xml"),
+    asset!("style.css", "text/css; charset=utf-8"),
+    asset!("actions.js", SCRIPT),
+    asset!("api.js", SCRIPT),
+    asset!("dom.js", SCRIPT),
+    asset!("flights.js", SCRIPT),
+    asset!("format.js", SCRIPT),
+    asset!("jobs.js", SCRIPT),
+    asset!("main.js", SCRIPT),
+    asset!("meter.js", SCRIPT),
+    asset!("objects.js", SCRIPT),
+    asset!("poll.js", SCRIPT),
+    asset!("row.js", SCRIPT),
+    asset!("space.js", SCRIPT),
+    asset!("status.js", SCRIPT),
+    asset!("theme.js", SCRIPT),
+    asset!("token.js", SCRIPT),
+    asset!("traffic.js", SCRIPT),
+];
 
 pub fn serves(path: &str) -> bool {
     FILES.iter().any(|file| file.0 == path)
