@@ -20,7 +20,7 @@ pub struct PrefetchRequest {
     #[schema(min_items = 1, example = json!(["/film.mp4"]))]
     pub objects: Vec<String>,
     /// `FIRST-LAST` (inclusive), `FIRST-` or `-COUNT`, for each object.
-    #[schema(example = "0-1048575")]
+    #[schema(pattern = "^([0-9]+-[0-9]*|-[0-9]+)$", example = "0-1048575")]
     pub range: Option<String>,
 }
 
@@ -139,6 +139,7 @@ pub async fn unpin(
 #[serde(deny_unknown_fields)]
 pub struct JobQuery {
     /// Only jobs from this id on.
+    #[param(nullable = false)]
     pub from: Option<u64>,
 }
 

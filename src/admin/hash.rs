@@ -26,10 +26,10 @@ const MAX_LABEL: usize = 64;
 #[serde(deny_unknown_fields)]
 pub struct HashRequest {
     /// A proxy path or an origin URL.
-    #[schema(example = "/film.mp4")]
+    #[schema(min_length = 1, example = "/film.mp4")]
     pub object: String,
     /// `FIRST-LAST`, inclusive, and wholly within the object.
-    #[schema(example = "0-1023")]
+    #[schema(pattern = "^[0-9]+-[0-9]+$", example = "0-1023")]
     pub range: String,
     /// Labels only keep remembered results apart. This one is taken in lower case.
     #[schema(max_length = 64)]

@@ -16,10 +16,14 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use axum::Router;
+use axum::body::Bytes;
+use axum::extract::{FromRequest, Request};
+use axum::middleware::{self, Next};
 use axum::response::IntoResponse;
 use http::{HeaderValue, StatusCode, header};
 use http_body_util::{BodyExt, BodyStream};
 use hyper::body::Incoming;
+use serde_json::Value;
 use tower_service::Service;
 
 use crate::cache::{Body, Engine, Problem, Response};
@@ -62,10 +66,8 @@ impl Api {
             hashes: hash::Hashes::new(engine.config.hash_cache_entries),
             scans: Arc::new(tokio::sync::Semaphore::new(check::SCANS_AT_ONCE)),
         });
-        Self {
-            routes: openapi::routes().0.merge(dashboard::files()).with_state(admin.clone()),
-            admin,
-        }
+        let operations = openapi::routes().0.route_layer(middleware::from_fn(as_documented));
+        Self { routes: operations.merge(dashboard::files()).with_state(admin.clone()), admin }
     }
 
     fn admits(&self, request: &http::Request<Incoming>, peer: Peer) -> bool {
@@ -100,6 +102,33 @@ impl Handler for Api {
             .insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
         response
     }
+}
+
+/// Where serde and JSON Schema disagree about a body, the schema decides. To serde, `1e9` is no
+/// integer, and an array is a struct's fields in order, so that `[0]` would purge everything.
+async fn as_documented(
+    request: Request,
+    next: Next,
+) -> axum::response::Result<axum::response::Response> {
+    let (head, body) = request.into_parts();
+    let mut body = Bytes::from_request(Request::new(body), &()).await?;
+    match serde_json::from_slice(&body) {
+        Ok(Value::Array(_)) if head.method == http::Method::POST => {
+            let detail = "the body must be a JSON object, not an array";
+            return Err(Problem::new(StatusCode::UNPROCESSABLE_ENTITY, detail).into());
+        }
+        Ok(Value::Object(mut fields)) if fields.values().any(Value::is_f64) => {
+            let is_u64 = |n: &f64| n.fract() == 0.0 && (0.0..u64::MAX as f64).contains(n);
+            for field in fields.values_mut().filter(|field| field.is_f64()) {
+                if let Some(whole) = field.as_f64().filter(is_u64) {
+                    *field = (whole as u64).into();
+                }
+            }
+            body = Value::Object(fields).to_string().into();
+        }
+        _ => {}
+    }
+    Ok(next.run(Request::from_parts(head, body.into())).await)
 }
 
 /// Gives axum's own refusals the form of all other errors.

@@ -26,11 +26,13 @@ const MAX_RANGES_SHOWN: usize = 10_000;
 
 #[derive(Default, Serialize, Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
 pub struct ListQuery {
     /// Text that the name holds, or a pattern with `*` and `?` for all of it. Only the first 256
     /// bytes of a name are searched.
     #[param(max_length = 1024)]
     pub pattern: Option<String>,
+    /// If true, only what is pinned.
     pub pinned: Option<bool>,
     pub sort: Option<SortBy>,
     pub reverse: Option<bool>,
@@ -119,8 +121,8 @@ pub struct ObjectInfo {
 #[serde(deny_unknown_fields)]
 pub struct Named {
     /// A proxy path or an origin URL.
-    #[param(example = "/film.mp4")]
-    #[schema(example = "/film.mp4")]
+    #[param(min_length = 1, example = "/film.mp4")]
+    #[schema(min_length = 1, example = "/film.mp4")]
     pub object: String,
 }
 

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use axum::{Json, Router};
 use serde::Serialize;
+use serde_json::Value;
 use utoipa::openapi::security::{HttpAuthScheme, HttpBuilder, SecurityRequirement, SecurityScheme};
 use utoipa::openapi::{ContentBuilder, Ref, ResponseBuilder};
 use utoipa::{OpenApi, ToSchema};
@@ -75,8 +76,27 @@ pub fn routes() -> (Router<Arc<Admin>>, utoipa::openapi::OpenApi) {
 
 /// This document
 #[utoipa::path(get, path = "/openapi.json", responses((status = OK, description = "OpenAPI 3.1", body = Object)))]
-async fn document() -> Json<utoipa::openapi::OpenApi> {
-    Json(routes().1)
+async fn document() -> Json<Value> {
+    Json(published())
+}
+
+fn published() -> Value {
+    let mut document = serde_json::json!(routes().1);
+    widen_unsigned(&mut document);
+    document
+}
+
+/// utoipa calls a `u64` an `int64` with a minimum of 0, which is only half of its range.
+fn widen_unsigned(value: &mut Value) {
+    if value["format"] == "int64" && value["minimum"] == 0 && value["maximum"].is_null() {
+        value["format"] = "uint64".into();
+        value["maximum"] = u64::MAX.into();
+    }
+    match value {
+        Value::Object(fields) => fields.values_mut().for_each(widen_unsigned),
+        Value::Array(items) => items.iter_mut().for_each(widen_unsigned),
+        _ => {}
+    }
 }
 
 #[cfg(test)]
@@ -84,7 +104,7 @@ mod tests {
     #[test]
     fn the_checked_in_document_matches_the_handlers() {
         let path = concat!(env!("CARGO_MANIFEST_DIR"), "/openapi/admin.json");
-        let made = super::routes().1.to_pretty_json().unwrap() + "\n";
+        let made = format!("{:#}\n", super::published());
         if std::env::var_os("REGENERATE").is_some() {
             std::fs::write(path, &made).unwrap();
         }
