@@ -8,13 +8,14 @@ from .process import PATIENCE_SECONDS
 
 
 class Client:
-    def __init__(self, connection: HTTPConnection) -> None:
+    def __init__(self, connection: HTTPConnection, token: str | None) -> None:
         self._connection = connection
+        self._headers = {"Authorization": f"Bearer {token}"} if token else {}
         self._buffer = bytearray(1 << 20)
 
     def get(self, path: str, span: range | None = None) -> HTTPResponse:
         headers = {"Range": f"bytes={span.start}-{span.stop - 1}"} if span else {}
-        self._connection.request("GET", path, headers=headers)
+        self._connection.request("GET", path, headers=self._headers | headers)
         response = self._connection.getresponse()
         if response.status != (206 if span else 200):
             raise RuntimeError(f"{path} gave {response.status}")
@@ -27,7 +28,7 @@ class Client:
 
 
 @contextmanager
-def connect(url: str) -> Iterator[Client]:
+def connect(url: str, token: str | None = None) -> Iterator[Client]:
     address = url.removeprefix("http://")
     with closing(HTTPConnection(address, timeout=PATIENCE_SECONDS)) as connection:
-        yield Client(connection)
+        yield Client(connection, token)

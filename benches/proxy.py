@@ -29,6 +29,7 @@ class Proxy:
     process: Process
     url: str
     admin_url: str
+    admin_token_file: Path
 
     def stats(self) -> Stats:
         with connect(self.admin_url) as client:
@@ -61,4 +62,4 @@ def run_proxy(home: Path, origin: Origin, *flags: str) -> Iterator[Proxy]:
         signs = ("listening on ", "admin on ", "Try: ")
         process.wait_until("its banner", lambda: all(sign in banner.read_text() for sign in signs))
         url, admin_url = (banner.read_text().split(sign)[1].split()[0] for sign in signs[:2])
-        yield Proxy(process, url, admin_url)
+        yield Proxy(process, url, admin_url, home / "key.admin-token")

@@ -1,11 +1,14 @@
-"""Start-up, memory, eviction and the index's size, in caches of very many small objects."""
+"""Start-up, memory, listing, eviction and index size, in caches of very many small objects."""
 
+import json
 import os
 import shutil
 import time
 from collections.abc import Iterator
 from itertools import count
 from pathlib import Path
+from statistics import median
+from urllib.parse import urlencode
 
 from .client import connect
 from .origin import Origin, run_origin
@@ -15,6 +18,8 @@ from .wrk import request_small_objects
 
 COUNTS = (100_000, 1_000_000)
 CHURN_REQUESTS = 150_000
+LIST_REPEATS = 9
+LATER_PAGE = 20
 PROBE = "/small/0"
 # More than wrk asks for in one run.
 STRIDE = 1_000_000
@@ -45,6 +50,7 @@ def measure(scratch: Path, objects: int) -> Figures:
             full = proxy.stats()
             yield "Objects held", f"{full.objects:,}"
             yield "Index when filled", mib(full.index_bytes)
+            yield from list_pages(proxy)
 
         # Just over the high watermark, so that a ninth of the objects go at once.
         size = ("--max-size", str(int(full.charged_bytes / 0.91)))
@@ -94,6 +100,32 @@ def start(proxy: Proxy, label: str) -> Figures:
     proxy.wait_until_loaded()
     yield f"{label}: usage known", moment()
     yield f"{label}: peak resident", mib(process.peak_resident())
+
+
+def list_pages(proxy: Proxy) -> Figures:
+    """Pages of 100 objects from the admin API."""
+    with connect(proxy.admin_url, proxy.admin_token_file.read_text().strip()) as client:
+
+        def path(**query: str) -> str:
+            return f"/v1/objects?{urlencode(query)}"
+
+        def timed(**query: str) -> str:
+            times, cpu = [], proxy.process.cpu_seconds()
+            for _ in range(LIST_REPEATS):
+                began = time.perf_counter()
+                client.drain(path(**query))
+                times.append(time.perf_counter() - began)
+            cpu = (proxy.process.cpu_seconds() - cpu) / LIST_REPEATS
+            return f"{median(times) * 1e3:.0f} ms ({cpu * 1e3:.0f} ms CPU)"
+
+        yield "List: first page by name", timed(sort="name")
+        yield "List: first page by size", timed(sort="size")
+        yield "List: first page holding `77`", timed(pattern="77")
+        yield "List: first page matching `/small/*77`", timed(pattern="/small/*77")
+        later: dict[str, str] = {}
+        for _ in range(LATER_PAGE - 1):
+            later = {"after": json.load(client.get(path(**later)))["next"]}
+        yield f"List: page {LATER_PAGE} by name", timed(**later)
 
 
 def evict(proxy: Proxy, objects: int) -> Figures:
