@@ -11,7 +11,8 @@ use crate::metrics::Raised;
 use crate::origin::{Call, Origin};
 use crate::policy::range::Spec;
 use crate::policy::request::Request;
-use crate::policy::{conditional, fields};
+use crate::policy::{conditional, fields, storable};
+use crate::store::{Role, Version};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
@@ -53,6 +54,14 @@ impl Ask {
     pub(super) fn awaiting_origin(&self) -> Option<Raised<'_>> {
         matches!(self.purpose, Purpose::Client | Purpose::Read)
             .then(|| self.origin.traffic.waiting_clients.raise())
+    }
+
+    /// Whether a version is the variant for this request, fresh or not.
+    pub(super) fn is_suited_by(&self, version: &Version) -> bool {
+        let head = version.head.load();
+        version.role() == Role::Current
+            && version.selector.matches(&self.request, &head.headers)
+            && storable::may_serve(&self.request, &head)
     }
 
     pub fn is_head(&self) -> bool {

@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
-use crate::origin::{Failure, Shortcut};
+use crate::origin::{Failure, Headroom, Shortcut};
 use crate::policy::range::Span;
 use crate::store::Version;
 
@@ -65,6 +65,10 @@ pub struct State {
     /// How long the origin last took to begin an answer.
     pub latency: Duration,
     pub shortcut: Option<Shortcut>,
+    pub headroom: Option<Headroom>,
+    pub lanes: super::lanes::Lanes,
+    /// Bytes landed by all flights so far.
+    pub landed: u64,
     /// A background reader is completing the version.
     pub completing: bool,
     /// Counts writes that the store refused, and says why the last one was.
@@ -97,6 +101,8 @@ pub struct Progress {
     pub settled: u64,
     tail: VecDeque<(u64, Bytes)>,
     pub born: Instant,
+    /// Its task has begun to run, and so to ask for a connection.
+    pub started: bool,
     /// When the origin confirmed the version.
     pub answered: Option<Instant>,
     pub last_moved: Instant,
@@ -150,6 +156,7 @@ impl State {
             settled: span.start,
             tail: VecDeque::new(),
             born: now,
+            started: false,
             answered: None,
             last_moved: now,
             rested: Duration::ZERO,

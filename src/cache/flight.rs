@@ -106,6 +106,7 @@ fn start(
 }
 
 fn answered(state: &mut State, id: u64, leg: &Leg) {
+    state.headroom = Some(leg.body.headroom());
     (state.latency, state.shortcut) = (leg.latency, leg.shortcut.clone());
     if let Some(flight) = state.flight(id) {
         flight.last_moved = Instant::now();
@@ -149,6 +150,7 @@ struct Flight {
 
 impl Flight {
     async fn run(mut self, first: Option<Leg>) {
+        self.progress(|flight| flight.started = true);
         self.engine.underway.add(&self.version, self.id);
         let stopping = self.engine.stopping.clone();
         let outcome = stopping.run_until_cancelled(self.fly(first)).await.unwrap_or(Ok(()));
@@ -196,6 +198,9 @@ impl Flight {
                 }
                 Err(failure) => failure,
             };
+            if !under_way && self.was_one_lane_too_many(&failure) {
+                return Ok(());
+            }
             // A time-out has cost the reader much waiting already.
             failures += if matches!(failure, Failure::Timeout { .. } | Failure::Busy { .. })
                 && !under_way
@@ -228,6 +233,23 @@ impl Flight {
                 return Ok(());
             }
         }
+    }
+
+    /// An origin that refuses a further connection has said how many it allows.
+    fn was_one_lane_too_many(&self, failure: &Failure) -> bool {
+        let mut state = self.fill.state.lock();
+        let refused = failure.is_outage() || matches!(failure, Failure::Status { .. });
+        let too_many = refused && state.lanes.count() > 1;
+        if too_many {
+            let flying = state
+                .flights
+                .iter()
+                .filter(|flight| !flight.done && flight.answered.is_some())
+                .count();
+            let fewer = flying.min(state.lanes.count() - 1);
+            state.lanes.settle(fewer, Instant::now());
+        }
+        too_many
     }
 
     /// Waits for something, unless every reader leaves first.
@@ -263,6 +285,7 @@ impl Flight {
                 shortcut: state.shortcut.clone(),
             }
         };
+        let asked_to = request.span.end;
         if request.span.is_empty() {
             return Ok(None);
         }
@@ -280,7 +303,9 @@ impl Flight {
                 (flight.start, flight.next, flight.settled, self.next) =
                     (leg.span.start, leg.span.start, leg.span.start, leg.span.start);
             }
-            flight.end = flight.end.max(leg.span.end).min(self.version.length());
+            if leg.span.end > asked_to {
+                flight.end = leg.span.end.min(self.version.length());
+            }
         }
         drop(state);
         self.fill.landed.notify_waiters();
@@ -308,7 +333,9 @@ impl Flight {
                     can_reopen()
                         && (idle >= LONGEST_REST || (idle >= TICK && leg.body.is_in_the_way()))
                 }
-                Interest::Now => false,
+                Interest::Now => {
+                    leg.body.is_in_the_way() && fill.state.lock().is_speculative(self.id)
+                }
             };
             if !closing && (self.next >= end || gives_up) {
                 return Ok(Pumped::Finished);
@@ -389,7 +416,10 @@ impl Flight {
         };
         self.unsaved.push(bytes.slice((before_first_edge as usize).min(bytes.len())..));
         self.next += bytes.len() as u64;
-        self.progress(|flight| flight.land(bytes));
+        let mut state = self.fill.state.lock();
+        state.landed += bytes.len() as u64;
+        state.flight(self.id).into_iter().for_each(|flight| flight.land(bytes.clone()));
+        drop(state);
         self.fill.landed.notify_waiters();
         Ok(())
     }

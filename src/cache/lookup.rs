@@ -18,7 +18,7 @@ use crate::policy::freshness::{Freshness, Outage, Reuse};
 use crate::policy::head::Head;
 use crate::policy::storable;
 use crate::policy::vary::Selector;
-use crate::store::{Entry, Held, Role, VersionId};
+use crate::store::{Entry, Held, VersionId};
 
 /// An object that changes this often during one request is simply passed through.
 const ATTEMPTS: usize = 4;
@@ -214,11 +214,7 @@ impl<'r> Lookup<'r> {
     }
 
     fn suits(&self, version: &crate::store::Version) -> bool {
-        let (head, request) = (version.head.load(), &self.ask.request);
-        Some(version.id) != self.unusable
-            && version.role() == Role::Current
-            && version.selector.matches(request, &head.headers)
-            && storable::may_serve(request, &head)
+        Some(version.id) != self.unusable && self.ask.is_suited_by(version)
     }
 
     fn freshness<'a>(&'a self, version: &Held, head: &'a Head, now: u64) -> Freshness<'a> {

@@ -11,6 +11,8 @@ mod content;
 mod fill;
 mod flight;
 mod gate;
+mod hit;
+mod lanes;
 mod leg;
 mod lookup;
 mod obtain;
@@ -64,6 +66,8 @@ pub struct Engine {
     pub underway: underway::Underway,
     gates: gate::Gates,
     read_ahead: Arc<window::Budget>,
+    /// How many parallel ranges last paid at each host, and when that was found.
+    lane_verdicts: quick_cache::sync::Cache<String, (usize, tokio::time::Instant)>,
     readers: AtomicUsize,
     has_opened: AtomicBool,
     pub tasks: TaskTracker,
@@ -88,6 +92,7 @@ impl Engine {
             underway: underway::Underway::default(),
             gates: gate::Gates::default(),
             read_ahead: window::Budget::new(&config),
+            lane_verdicts: quick_cache::sync::Cache::new(256),
             readers: AtomicUsize::new(0),
             has_opened: AtomicBool::new(false),
             tasks: TaskTracker::new(),

@@ -26,7 +26,7 @@ pub enum Interest {
 }
 
 impl State {
-    fn can_seek(&self, version: &Version) -> bool {
+    pub fn can_seek(&self, version: &Version) -> bool {
         self.ranges == RangeSupport::Works && version.is_resumable()
     }
 
@@ -138,6 +138,50 @@ impl State {
         {
             own.end = edge;
         }
+    }
+
+    /// Connections to the origin that nobody has, or is about to take.
+    pub fn spare_connections(&self) -> usize {
+        let about_to = self.flights.iter().filter(|flight| !flight.done && !flight.started).count();
+        self.headroom
+            .as_ref()
+            .map_or(usize::MAX, |headroom| headroom.free().saturating_sub(about_to))
+    }
+
+    /// Moves a flight's end back to `end`, and returns that.
+    pub fn cut_short(&mut self, id: u64, end: u64) -> u64 {
+        if let Some(flight) = self.flight(id) {
+            flight.end = end;
+        }
+        end
+    }
+
+    /// Takes the second half of what the flight with most to do has left, if a new request would
+    /// be well into that before this one got there.
+    pub fn halve_longest(&mut self, among: &[u64], version: &Version) -> Option<Span> {
+        let own = self.flights.iter().filter(|flight| among.contains(&flight.id));
+        let longest = own.max_by_key(|flight| flight.end.saturating_sub(flight.next))?;
+        let (left, flying) = (
+            longest.end.saturating_sub(longest.next),
+            longest.answered?.elapsed().saturating_sub(longest.rested),
+        );
+        let rate = (longest.next - longest.start) as f64 / flying.as_secs_f64();
+        let in_a_round_trip = (rate * self.latency.as_secs_f64()) as u64;
+        if flying < MARGIN / 2
+            || left < in_a_round_trip.saturating_mul(2).saturating_add(4 * REMNANT)
+        {
+            return None;
+        }
+        let (id, end) = (longest.id, longest.end);
+        Some(
+            self.cut_short(id, version.layout.ceil(longest.next + (left + in_a_round_trip) / 2))
+                ..end,
+        )
+    }
+
+    /// Whether a flight only reads ahead, so that nobody waits for it yet.
+    pub fn is_speculative(&self, id: u64) -> bool {
+        self.lanes.count() > 1 && self.seats.values().all(|seat| seat.joined != Some(id))
     }
 
     pub fn interest(&self, flight: &Progress, version: &Version) -> Interest {

@@ -17,6 +17,8 @@ use crate::policy::head::remove_body_digests;
 use crate::policy::range::{ContentRange, Span, Spans};
 use crate::store::{Held, UNKNOWN};
 
+pub const BYTES: HeaderValue = HeaderValue::from_static("bytes");
+
 /// Whether missing blocks may be fetched, or else why not.
 pub type Reach = Result<(), Failure>;
 
@@ -38,7 +40,7 @@ impl Engine {
     ) -> Result<Response, Failure> {
         let (head, request) = (serving.version.head.load_full(), &ask.request);
         let mut headers = head.headers.clone();
-        headers.insert(header::AGE, seconds(head.age(serving.now) / 1000));
+        headers.insert(header::AGE, age_value(head.age(serving.now)));
         if !serving.own_headers.is_empty() {
             fields::overlay(&mut headers, &serving.own_headers);
         }
@@ -59,7 +61,7 @@ impl Engine {
         if length != UNKNOWN && head.status != StatusCode::NO_CONTENT {
             headers.insert(header::CONTENT_LENGTH, length.into());
             if seekable {
-                headers.insert(header::ACCEPT_RANGES, HeaderValue::from_static("bytes"));
+                headers.insert(header::ACCEPT_RANGES, BYTES);
             }
         }
         // While the length is unknown no range can be labelled, so the whole is sent (RFC 9110 §14.2).
@@ -88,9 +90,9 @@ impl Engine {
 
         let body = if ask.is_head() {
             Body::default()
-        } else if let Some(whole) = self.read_at_once(&serving, &spans) {
-            ask.count_served(whole.len(), !serving.fetched_for_this);
-            Body::whole(whole)
+        } else if length == 0 && !serving.version.awaits_verification() {
+            self.store.note_read(&serving.version, &(0..0), serving.now);
+            Body::default()
         } else {
             if serving.status.outcome == Outcome::Hit
                 && spans.iter().any(|span| first_lacking(&serving.version, span).is_some())
@@ -109,31 +111,11 @@ impl Engine {
         *response.headers_mut() = headers;
         Ok(serving.status.stamp(response))
     }
-
-    /// The usual hit: one short span of a complete version, in memory or in the page cache.
-    fn read_at_once(&self, serving: &Serving, spans: &[Span]) -> Option<bytes::Bytes> {
-        let version = &serving.version;
-        let [span] = spans else { return None };
-        if !version.is_complete()
-            || version.awaits_verification()
-            || span.end - span.start > Reader::LARGEST_PIECE
-        {
-            return None;
-        }
-        let bytes = if span.is_empty() {
-            bytes::Bytes::new()
-        } else {
-            self.store.read_now(version, span)?
-        };
-        (bytes.len() as u64 == span.end - span.start).then(|| {
-            self.store.note_read(version, span, serving.now);
-            bytes
-        })
-    }
 }
 
-fn seconds(count: u64) -> HeaderValue {
-    count.min(crate::policy::directives::MAX_SECONDS).into()
+/// For an age in milliseconds.
+pub fn age_value(age: u64) -> HeaderValue {
+    (age / 1000).min(crate::policy::directives::MAX_SECONDS).into()
 }
 
 pub fn precondition_response(verdict: Verdict, headers: &HeaderMap) -> Option<Response> {
@@ -172,7 +154,7 @@ pub fn set_content_range(headers: &mut HeaderMap, span: &Span, length: u64) {
 }
 
 fn insert_content_range(headers: &mut HeaderMap, range: &ContentRange) {
-    if let Ok(value) = range.to_string().try_into() {
+    if let Ok(value) = HeaderValue::from_str(range.show(&mut String::with_capacity(72))) {
         headers.insert(header::CONTENT_RANGE, value);
     }
 }

@@ -131,6 +131,8 @@ settings! {
             "Furthest that fetching runs ahead of a sequential reader";
         READ_AHEAD_BUDGET "read_ahead_budget" Server One("SIZE"), Default("512MiB"),
             "Read-ahead of all readers together";
+        PARALLEL_RANGES "parallel_ranges" Namespace One("COUNT"), Default("8"),
+            "Most ranges fetched side by side for one sequential read, where that proves quicker; 1 turns it off";
         PREFETCH_WORKERS "prefetch_workers" Server One("COUNT"), Default("4"),
             "Prefetches and pins that are fetched at once";
         PREFETCH_QUEUE "prefetch_queue" Server One("COUNT"), Default("1000"),

@@ -80,6 +80,10 @@ impl Download {
         Failure::Broken { host: self.slot.host().to_owned(), cause: cause.to_string() }
     }
 
+    pub fn headroom(&self) -> super::Headroom {
+        self.slot.headroom()
+    }
+
     /// Whether other requests wait for a connection to this host.
     pub fn is_in_the_way(&self) -> bool {
         self.slot.is_wanted()

@@ -18,6 +18,7 @@ use parking_lot::Mutex;
 pub use body::{BoxError, Download, Upload};
 pub use failure::{Failure, root_cause};
 pub use redirect::Shortcut;
+pub use slots::Headroom;
 use transport::{Hop, Transport};
 pub use transport::{Network, Reply};
 

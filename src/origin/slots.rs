@@ -65,7 +65,24 @@ impl Slots {
     }
 }
 
+/// A view of how many connections to a host are free.
+pub struct Headroom(Arc<Host>);
+
+impl Headroom {
+    pub fn host(&self) -> &str {
+        &self.0.name
+    }
+
+    pub fn free(&self) -> usize {
+        self.0.free.available_permits()
+    }
+}
+
 impl Slot {
+    pub fn headroom(&self) -> Headroom {
+        Headroom(self.host.clone())
+    }
+
     pub fn host(&self) -> &str {
         &self.host.name
     }

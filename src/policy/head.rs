@@ -139,8 +139,9 @@ pub fn stated_lifetime(headers: &HeaderMap, directives: &Directives, sent: u64) 
 
 /// These describe one message's body, so they are wrong on any other part of the representation.
 pub fn remove_body_digests(headers: &mut HeaderMap) {
-    headers.remove("content-md5");
-    headers.remove("content-digest");
+    static DIGESTS: [HeaderName; 2] =
+        [HeaderName::from_static("content-md5"), HeaderName::from_static("content-digest")];
+    DIGESTS.iter().for_each(|name| drop(headers.remove(name)));
 }
 
 /// A copy that does not keep the connection's whole read buffer alive.

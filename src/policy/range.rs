@@ -145,16 +145,28 @@ impl ContentRange {
     }
 }
 
+impl ContentRange {
+    /// Appends the header's value to `text`. Each range hit needs one, and `fmt` is slow at it.
+    pub fn show<'a>(&self, text: &'a mut String) -> &'a str {
+        let [mut first, mut last, mut length] = [itoa::Buffer::new(); 3];
+        match &self.span {
+            Some(span) => text.extend([
+                "bytes ",
+                first.format(span.start),
+                "-",
+                last.format(span.end - 1),
+                "/",
+            ]),
+            None => text.push_str("bytes */"),
+        }
+        text.push_str(self.length.map_or("*", |known| length.format(known)));
+        text
+    }
+}
+
 impl fmt::Display for ContentRange {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match &self.span {
-            Some(span) => write!(f, "bytes {}-{}/", span.start, span.end - 1)?,
-            None => f.write_str("bytes */")?,
-        }
-        match self.length {
-            Some(length) => write!(f, "{length}"),
-            None => f.write_str("*"),
-        }
+        f.write_str(self.show(&mut String::new()))
     }
 }
 

@@ -1,6 +1,7 @@
 //! One log line for each request, written when its response has ended or broken off.
 
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Instant;
 
@@ -8,14 +9,13 @@ use bytes::Bytes;
 use http::{HeaderValue, Method, StatusCode, Uri, header};
 use http_body::{Frame, SizeHint};
 
-use super::Peer;
 use super::activity::Exchange;
 use crate::cache::{Body, Response};
 use crate::policy::path;
 
 /// What is logged of a request. Of its headers that is only Range, so no credential can slip in.
 pub struct Arrival {
-    peer: Peer,
+    peer: Arc<str>,
     method: Method,
     uri: Uri,
     range: Option<HeaderValue>,
@@ -23,7 +23,7 @@ pub struct Arrival {
 }
 
 impl Arrival {
-    pub fn of<B>(request: &http::Request<B>, peer: Peer) -> Self {
+    pub fn of<B>(request: &http::Request<B>, peer: Arc<str>) -> Self {
         let range = request.headers().get(header::RANGE).cloned();
         Self {
             peer,
@@ -96,7 +96,7 @@ impl Drop for Sending {
             .unwrap_or_default();
         tracing::info!(
             target: "access",
-            client = %peer,
+            client = &**peer,
             method = method.as_str(),
             path = &*path::redacted(target),
             range = range.as_ref().and_then(|range| range.to_str().ok()),

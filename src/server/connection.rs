@@ -107,10 +107,12 @@ async fn run<H: Handler>(
     draining: CancellationToken,
 ) {
     let activity = Arc::new(Activity::default());
+    let client: Arc<str> = peer.to_string().into();
     let service = service_fn(|request: http::Request<Incoming>| {
         let (handler, exchange) = (handler.clone(), Exchange::begin(&activity));
         activity.needs_reset.store(request.version() == Version::HTTP_10, Relaxed);
-        let arrival = (H::LOGGED && engine.config.access_log).then(|| Arrival::of(&request, peer));
+        let arrival =
+            (H::LOGGED && engine.config.access_log).then(|| Arrival::of(&request, client.clone()));
         async move {
             Ok::<_, Infallible>(Sending::wrap(
                 handler.handle(request, peer).await,

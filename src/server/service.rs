@@ -38,8 +38,17 @@ where
         Err(problem) => return problem.response(),
     };
     let origin = ask.origin.clone();
-    let upload = (!body.is_end_stream()).then(|| body.map_err(Into::into).boxed_unsync());
-    let mut response = engine.answer(ask, upload).await;
+    let mut response = match engine.answer_at_once(&ask) {
+        Some(hit) => hit,
+        // Boxed, or each hit would pay for moving the state of all that may follow.
+        None => {
+            Box::pin(engine.answer(
+                ask,
+                (!body.is_end_stream()).then(|| body.map_err(Into::into).boxed_unsync()),
+            ))
+            .await
+        }
+    };
     if !forward
         && (response.status().is_redirection() || matches!(response.status().as_u16(), 201 | 202))
     {

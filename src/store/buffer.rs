@@ -1,4 +1,4 @@
-//! Reusable buffers for sealed slots, aligned for writes that go around the page cache.
+//! Reusable buffers. Those for sealed slots are aligned for writes that go around the page cache.
 
 use std::cell::RefCell;
 
@@ -10,6 +10,7 @@ pub const PAGE: usize = 4096;
 const SHARED: usize = 4;
 
 thread_local! {
+    static SENT: RefCell<Vec<Vec<u8>>> = const { RefCell::new(Vec::new()) };
     static FOR_READS: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
 }
 
@@ -35,4 +36,44 @@ pub fn for_write<T>(size: u64, work: impl FnOnce(&mut [u8]) -> T) -> T {
         spare.push(buffer);
     }
     outcome
+}
+
+/// A buffer for decrypted bytes that goes back to its thread's pool once they are sent, so that
+/// the next read need neither allocate nor clear one.
+pub struct Plain {
+    buffer: Vec<u8>,
+    size: usize,
+}
+
+impl Plain {
+    pub fn new(size: usize) -> Self {
+        let fits = |buffer: &Vec<u8>| (size..=2 * size).contains(&buffer.len());
+        let pooled = SENT
+            .with_borrow_mut(|pool| pool.iter().rposition(fits).map(|index| pool.remove(index)));
+        Self { buffer: pooled.unwrap_or_else(|| vec![0; size]), size }
+    }
+}
+
+impl AsRef<[u8]> for Plain {
+    fn as_ref(&self) -> &[u8] {
+        &self.buffer[..self.size]
+    }
+}
+
+impl AsMut<[u8]> for Plain {
+    fn as_mut(&mut self) -> &mut [u8] {
+        &mut self.buffer[..self.size]
+    }
+}
+
+impl Drop for Plain {
+    fn drop(&mut self) {
+        let _ = SENT.try_with(|pool| {
+            let mut pool = pool.borrow_mut();
+            if pool.len() == SHARED {
+                pool.remove(0);
+            }
+            pool.push(std::mem::take(&mut self.buffer));
+        });
+    }
 }

@@ -28,23 +28,26 @@ fn decrypt(
     version: &Held,
     blocks: &Blocks,
     read: impl FnOnce(&mut [u8], u64) -> io::Result<()>,
-) -> io::Result<Vec<u8>> {
+) -> io::Result<buffer::Plain> {
     let (layout, length) = (version.layout, version.length());
     let (stored, plain) = (layout.in_file(blocks, length), layout.span(blocks, length));
     buffer::for_read(stored.end - stored.start, |slots| {
         read(slots, stored.start)?;
-        let mut content = vec![0; (plain.end - plain.start) as usize];
-        match version.cipher().map(|cipher| cipher.open(blocks.start, slots, &mut content)) {
+        let mut content = buffer::Plain::new((plain.end - plain.start) as usize);
+        match version.cipher().map(|cipher| cipher.open(blocks.start, slots, content.as_mut())) {
             Some(Ok(())) => Ok(content),
             _ => Err(io::ErrorKind::InvalidData.into()),
         }
     })
 }
 
-fn cut(version: &Held, blocks: &Blocks, content: Vec<u8>, span: &Span) -> Bytes {
+fn cut(version: &Held, blocks: &Blocks, content: buffer::Plain, span: &Span) -> Bytes {
     let first = version.layout.offset(blocks.start);
-    let end = ((span.end - first) as usize).min(content.len());
-    Bytes::from(content).slice((span.start - first) as usize..end)
+    let end = ((span.end - first) as usize).min(content.as_ref().len());
+    let mut bytes = Bytes::from_owner(content);
+    bytes.truncate(end);
+    bytes::Buf::advance(&mut bytes, (span.start - first) as usize);
+    bytes
 }
 
 impl Store {
