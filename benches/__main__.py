@@ -5,17 +5,25 @@ import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from . import hit_ratio, memory, scale
+from . import far, hit_ratio, memory, scale, speed
 
-BENCHMARKS = {"scale": scale.run, "hit-ratio": hit_ratio.run, "memory": memory.run}
+BENCHMARKS = {
+    "scale": scale.run,
+    "hit-ratio": hit_ratio.run,
+    "memory": memory.run,
+    "speed": speed.run,
+    "speed-10x": speed.run_tenfold,
+    "far": far.run,
+}
+CHOICES = BENCHMARKS | far.PARTS
 
 # So that servers and scratch files go, as they do after Ctrl-C.
 signal.signal(signal.SIGTERM, signal.default_int_handler)
 
 names = sys.argv[1:] or list(BENCHMARKS)
-if not BENCHMARKS.keys() >= set(names):
-    print(f"usage: benches/run [{'|'.join(BENCHMARKS)}]...", file=sys.stderr)
+if not CHOICES.keys() >= set(names):
+    print(f"usage: benches/run [{'|'.join(CHOICES)}]...", file=sys.stderr)
     sys.exit(2)
 for name in names:
     with TemporaryDirectory(prefix="rangecache-bench-") as scratch:
-        BENCHMARKS[name](Path(scratch))
+        CHOICES[name](Path(scratch))

@@ -6,13 +6,18 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Protocol
 
 from .client import connect
-from .origin import Origin
 from .process import Process, running
 
 # What the cache leaves free on a file system, whatever the settings.
 LEAST_FREE = 1 << 20
+
+
+class Upstream(Protocol):
+    @property
+    def url(self) -> str: ...
 
 
 @dataclass(frozen=True)
@@ -47,18 +52,23 @@ class Proxy:
 
 
 @contextmanager
-def run_proxy(home: Path, origin: Origin, *flags: str) -> Iterator[Proxy]:
-    """The same `home` and origin port give the same cache."""
+def run_proxy(
+    home: Path, origin: Upstream, *flags: str, core: int | None = None, logging: bool = False
+) -> Iterator[Proxy]:
+    """The same `home` and origin port give the same cache.
+
+    `logging` keeps the default access log, and so its cost, and sends it to a file.
+    """
     home.mkdir(parents=True, exist_ok=True)
     banner = home / "stdout"
     command: list[str | Path] = [
         *(os.environ["RANGECACHE_BIN"], "serve", "--origin", origin.url),
         *("--listen", "127.0.0.1:0", "--admin-listen", "127.0.0.1:0"),
         *("--cache-dir", home / "cache", "--key-file", home / "key"),
-        *("--min-free", "0", "--log-level", "warn"),
+        *("--min-free", "0", "--log-level", "info" if logging else "warn"),
         *flags,
     ]
-    with running(command, banner) as process:
+    with running(command, banner, core, home / "stderr" if logging else None) as process:
         signs = ("listening on ", "admin on ", "Try: ")
         process.wait_until("its banner", lambda: all(sign in banner.read_text() for sign in signs))
         url, admin_url = (banner.read_text().split(sign)[1].split()[0] for sign in signs[:2])

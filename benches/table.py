@@ -7,6 +7,10 @@ def mib(count: float) -> str:
     return f"{count / (1 << 20):,.0f} MiB"
 
 
+def milliseconds(seconds: float) -> str:
+    return f"{seconds * 1e3:,.2f} ms"
+
+
 def print_table(title: str, columns: Mapping[str, Mapping[str, str]]) -> None:
     """Each column maps the names of the rows to its cells."""
     rows = dict.fromkeys(row for column in columns.values() for row in column)

@@ -1,0 +1,116 @@
+"""rangecache and the caches it is compared with, each started on the proxy's core."""
+
+import os
+import shutil
+import socket
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from .process import PROXY_CORE, Process, running
+from .proxy import Upstream, run_proxy
+
+OURS, NGINX, SLICE, VARNISH = SERVERS = ("rangecache", "nginx", "nginx with slice", "Varnish")
+
+# The peers get rangecache's default size and their usual tuning, and write no access log.
+NGINX_CONFIG = """
+daemon off;
+{user}
+pid nginx.pid;
+worker_processes 1;
+events {{ worker_connections 2048; }}
+http {{
+    client_body_temp_path temp;
+    proxy_temp_path temp;
+    fastcgi_temp_path temp;
+    scgi_temp_path temp;
+    uwsgi_temp_path temp;
+    access_log off;
+    keepalive_requests 100000000;
+    sendfile on;
+    open_file_cache max=8192;
+    proxy_cache_path cache use_temp_path=off keys_zone=bench:16m inactive=1h max_size=10g;
+    upstream source {{
+        server {origin};
+        keepalive 64;
+    }}
+    server {{
+        listen {address};
+        location / {{
+            proxy_pass http://source;
+            proxy_http_version 1.1;
+            proxy_set_header Connection "";
+            proxy_buffers 16 64k;
+            proxy_max_temp_file_size 10240m;
+            proxy_cache bench;
+            proxy_cache_lock on;
+            proxy_force_ranges on;
+            {slicing}
+        }}
+    }}
+}}
+"""
+SLICING = """
+            slice 1m;
+            proxy_set_header Range $slice_range;
+            proxy_cache_key $uri$is_args$args$slice_range;
+"""
+
+
+@dataclass(frozen=True)
+class Server:
+    process: Process
+    url: str
+
+
+@contextmanager
+def run_server(name: str, home: Path, origin: Upstream) -> Iterator[Server]:
+    """Starts empty, and leaves no files."""
+    home.mkdir()
+    if name == OURS:
+        with run_proxy(home, origin, core=PROXY_CORE, logging=True) as proxy:
+            proxy.wait_until_loaded()
+            yield Server(proxy.process, proxy.url)
+    else:
+        with run_peer(name, home, origin.url.removeprefix("http://")) as server:
+            yield server
+    shutil.rmtree(home)
+
+
+@contextmanager
+def run_peer(name: str, home: Path, origin: str) -> Iterator[Server]:
+    # This socket never listens, but keeps the port from other takers.
+    with socket.socket() as claim:
+        claim.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        claim.bind(("127.0.0.1", 0))
+        command = peer_command(name, home, address := f"127.0.0.1:{claim.getsockname()[1]}", origin)
+
+        def is_listening() -> bool:
+            with socket.socket() as probe:
+                return probe.connect_ex(claim.getsockname()) == 0
+
+        with running(command, home / "stdout", PROXY_CORE, home / "stderr") as process:
+            try:
+                process.wait_until(f"{name} to start", is_listening)
+                yield Server(process, f"http://{address}")
+            finally:
+                # Killing the parent instead would leave its workers running.
+                process.stop()
+
+
+def peer_command(name: str, home: Path, address: str, origin: str) -> list[str]:
+    if name == VARNISH:
+        return [
+            *("varnishd", "-F", "-a", address, "-b", origin, "-s", "malloc,10g"),
+            *("-n", str(home / "state"), "-j", "none", "-T", "none"),
+        ]
+    config = NGINX_CONFIG.format(
+        # Workers would otherwise become a user that cannot enter the scratch directory.
+        user="user root;" if os.geteuid() == 0 else "",
+        origin=origin,
+        address=address,
+        slicing=SLICING if name == SLICE else "",
+    )
+    (home / "nginx.conf").write_text(config)
+    return ["nginx", "-p", str(home), "-c", "nginx.conf", "-e", "stderr"]
