@@ -15,7 +15,7 @@ use tokio::io::{AsyncRead, AsyncSeek, ReadBuf};
 use crate::cache::{Body, Engine, Obtained, Problem, Purpose};
 use crate::config::Config;
 use crate::policy::range::Spec;
-use crate::server::{self, Peer};
+use crate::server::{Peer, Proxy};
 use crate::store::UNKNOWN;
 use crate::upkeep::Upkeep;
 
@@ -33,15 +33,17 @@ impl Drop for Open {
 ///
 /// It opens no listeners, whatever the configuration says of them.
 #[derive(Clone)]
-pub struct Cache(Arc<Open>);
+pub struct Cache(Arc<Open>, Arc<Proxy>);
 
 impl Cache {
     /// Opens the directory, making it and its key if need be. It must run on a Tokio runtime.
     pub async fn open(config: Config) -> io::Result<Self> {
         let open = || Engine::open(config).map(Open).map_err(io::Error::other);
         let open = tokio::task::spawn_blocking(open).await??;
-        Upkeep::new(&open.0).start(&open.0);
-        Ok(Self(Arc::new(open)))
+        let upkeep = Upkeep::new(&open.0);
+        upkeep.start(&open.0);
+        let proxy = Proxy::new(&open.0, upkeep);
+        Ok(Self(Arc::new(open), proxy))
     }
 
     /// Opens an object by its proxy path or its origin URL.
@@ -190,6 +192,6 @@ where
 
     fn call(&mut self, request: http::Request<B>) -> Self::Future {
         let cache = self.0.clone();
-        Box::pin(async move { Ok(server::handle(&cache.0.0, request, Peer::Local).await) })
+        Box::pin(async move { Ok(cache.1.answer(request, Peer::Local).await) })
     }
 }

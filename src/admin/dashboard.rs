@@ -82,6 +82,6 @@ pub async fn address(State(admin): Shared) -> Answer<DashboardAddress> {
     let (address, token) = admin.remote.as_ref().ok_or_else(off)?;
     let token = utf8_percent_encode(token.reveal(), NON_ALPHANUMERIC);
     Ok(Json(DashboardAddress {
-        url: format!("http://{}/#token={token}", crate::server::reachable(*address)),
+        url: format!("{}/#token={token}", crate::server::reachable(address)),
     }))
 }

@@ -11,7 +11,6 @@ pub mod remove;
 pub mod stats;
 pub mod token;
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -40,8 +39,8 @@ const OPEN_PATHS: [&str; 3] = ["/healthz", "/metrics", "/v1/stats"];
 pub struct Admin {
     engine: Arc<Engine>,
     upkeep: Upkeep,
-    /// The TCP listener, if there is one.
-    remote: Option<(SocketAddr, Token)>,
+    /// The TCP listener's URL and token, if there is one.
+    remote: Option<(String, Token)>,
     started: Instant,
     hashes: hash::Hashes,
     scans: Arc<tokio::sync::Semaphore>,
@@ -57,7 +56,7 @@ pub struct Api {
 }
 
 impl Api {
-    pub fn new(engine: &Arc<Engine>, upkeep: Upkeep, remote: Option<(SocketAddr, Token)>) -> Self {
+    pub fn new(engine: &Arc<Engine>, upkeep: Upkeep, remote: Option<(String, Token)>) -> Self {
         let admin = Arc::new(Admin {
             engine: engine.clone(),
             upkeep,

@@ -30,6 +30,8 @@ pub struct Ask {
     /// The proxy path and query, byte for byte.
     pub target: PathAndQuery,
     pub request: Request,
+    /// A token that the proxy has checked and the origin needs too. It makes no answer private.
+    pub token: Option<String>,
 }
 
 impl Ask {
@@ -73,6 +75,12 @@ impl Ask {
         let mut headers = self.request.headers.clone();
         fields::remove_hop_by_hop(&mut headers);
         headers.append(header::VIA, engine.via.clone());
+        headers.extend(
+            self.token
+                .as_ref()
+                .and_then(|token| format!("Bearer {token}").parse().ok())
+                .map(|token| (header::AUTHORIZATION, token)),
+        );
         if !self.request.is_signed() {
             headers.remove(header::HOST);
             headers.remove(header::EXPECT);

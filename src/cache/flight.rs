@@ -215,6 +215,11 @@ impl Flight {
                 Failure::Status { status, retry_after } if is_passing_error(status) => {
                     retry_after.unwrap_or_default().max(backoff)
                 }
+                Failure::Refused { status, .. } if is_passing_error(status) => backoff,
+                // Nothing says which of its bytes are the bad ones.
+                Failure::Disowned(_) => {
+                    return Err(self.engine.condemn(&self.version, &failure.to_string()));
+                }
                 _ if failure.is_outage() => backoff,
                 _ => return Err(failure),
             };
@@ -238,7 +243,8 @@ impl Flight {
     /// An origin that refuses a further connection has said how many it allows.
     fn was_one_lane_too_many(&self, failure: &Failure) -> bool {
         let mut state = self.fill.state.lock();
-        let refused = failure.is_outage() || matches!(failure, Failure::Status { .. });
+        let refused = failure.is_outage()
+            || matches!(failure, Failure::Status { .. } | Failure::Refused { .. });
         let too_many = refused && state.lanes.count() > 1;
         if too_many {
             let flying = state

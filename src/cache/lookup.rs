@@ -417,7 +417,8 @@ impl<'r> Lookup<'r> {
 
     fn stand_in(&self, stored: Option<Held>, failure: Failure) -> Result<Found, Failure> {
         let outage = if failure.is_outage() { Outage::Unreachable } else { Outage::ServerError };
-        match stored.filter(|version| self.survives(version, outage)) {
+        let refused = matches!(failure, Failure::Refused { status, .. } if !storable::is_passing_error(status));
+        match stored.filter(|version| !refused && self.survives(version, outage)) {
             Some(version) => Ok(self.serve_stale(version, failure, None)),
             None => Err(failure),
         }

@@ -140,9 +140,8 @@ impl Engine {
         }
         Box::pin(self.store.opening()).await;
         let (namespace, name) = (origin.namespace.clone(), name.into_owned());
-        let load = move |store: &Store| {
-            store.entry(namespace.label(), &name, &namespace.origin_url(&name))
-        };
+        let load =
+            move |store: &Store| store.entry(namespace.label(), &name, &namespace.identity(&name));
         let entry = Box::pin(self.on_disk(load)).await?.map_err(Failure::local)?;
         if !entry.is_empty() {
             self.store.keep_hot(&entry);

@@ -30,6 +30,8 @@ pub fn encode_typed(text: &str) -> String {
 pub struct Located {
     pub origin: Arc<Origin>,
     pub target: PathAndQuery,
+    /// As `Ask::token`.
+    pub token: Option<String>,
 }
 
 /// A version that is fit to be used now, with the means to fetch what it lacks.
@@ -106,7 +108,9 @@ impl Engine {
             None => format!("/{}", text.strip_prefix('/').unwrap_or(&text)),
             Some((_, rest)) => {
                 let (authority, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
-                let url = path::canonical_url(&text).unwrap_or_else(|| text.clone());
+                let url = path::canonical_url(&text)
+                    .or_else(|| crate::config::expand_osdf(&text))
+                    .unwrap_or_else(|| text.clone());
                 let on_this_proxy = address::names_loopback(authority)
                     && (!self.config.is_url_mode() || path.starts_with("/http"));
                 match self.origins.iter().find_map(|origin| origin.namespace.proxy_path(&url)) {
@@ -154,7 +158,7 @@ impl Engine {
                 ));
             }
         }
-        Ok(Located { origin: origin.clone(), target })
+        Ok(Located { origin: origin.clone(), target, token: None })
     }
 }
 
@@ -177,6 +181,7 @@ impl Located {
             target: self.target.clone(),
             request,
             purpose,
+            token: self.token.clone(),
         })
     }
 }

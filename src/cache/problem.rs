@@ -62,10 +62,12 @@ impl From<Failure> for Problem {
             }
             Failure::Busy { .. } => StatusCode::TOO_MANY_REQUESTS,
             Failure::Forbidden(_) => StatusCode::FORBIDDEN,
+            Failure::Refused { status, .. } => status,
             Failure::Local(_) => StatusCode::INTERNAL_SERVER_ERROR,
             Failure::Unreachable { .. }
             | Failure::Broken { .. }
             | Failure::BadAnswer(_)
+            | Failure::Disowned(_)
             | Failure::Status { .. }
             | Failure::Changed => StatusCode::BAD_GATEWAY,
         };

@@ -30,7 +30,7 @@ impl Engine {
         ask: Arc<Ask>,
         upload: Option<Upload>,
     ) -> Response {
-        if ask.method == Method::TRACE && ask.origin.adds_credentials() {
+        if ask.method == Method::TRACE && ask.namespace().holds_credentials() {
             return Problem::new(
                 StatusCode::FORBIDDEN,
                 "TRACE would echo the credentials that this namespace adds",

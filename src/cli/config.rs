@@ -36,6 +36,12 @@ pub fn run(command: Command, mut flags: Flags<false>, json: bool) -> Result<(), 
             );
             let config = flags.config().map_err(Exit::failure)?;
             Network::new(&config).map_err(Exit::Failure)?;
+            config
+                .tls
+                .as_ref()
+                .map(crate::server::Certificate::open)
+                .transpose()
+                .map_err(Exit::Failure)?;
             let facts = summary(&config);
             let mut text = String::new();
             if json {

@@ -1,9 +1,9 @@
 //! `rangecache serve`: from settings to listeners, and back down on a signal.
 
 use std::fmt::Write as _;
-use std::net::SocketAddr;
+use std::sync::Arc;
 
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 
 use super::logging::Log;
@@ -13,7 +13,7 @@ use crate::admin::{Api, SOCKET_NAME};
 use crate::cache::Engine;
 use crate::config::Config;
 use crate::platform;
-use crate::server::{self, Listener};
+use crate::server::{self, Certificate, Listener, Proxy};
 use crate::upkeep::Upkeep;
 
 pub fn run(config: Config) -> Result<(), Exit> {
@@ -27,27 +27,32 @@ pub fn run(config: Config) -> Result<(), Exit> {
 }
 
 async fn serve(config: Config) -> Result<(), Exit> {
-    let mut terminate = signal(SignalKind::terminate()).map_err(Exit::failure)?;
-    let mut interrupt = signal(SignalKind::interrupt()).map_err(Exit::failure)?;
+    let listen_for = |kind| signal(kind).map_err(Exit::failure);
+    let (mut terminate, mut interrupt) =
+        (listen_for(SignalKind::terminate())?, listen_for(SignalKind::interrupt())?);
+    let certificate =
+        config.tls.as_ref().map(Certificate::open).transpose().map_err(Exit::Failure)?;
+    tokio::spawn(reload_on(listen_for(SignalKind::hangup())?, certificate.clone()));
     let engine = Engine::open(config).map_err(Exit::failure)?;
     let served = async {
-        let listeners = bind(&engine.config).map_err(Exit::Failure)?;
-        let (admin_listeners, remote) = bind_admin(&engine.config).map_err(Exit::Failure)?;
+        let listeners =
+            Listeners::bind(&engine.config, certificate.as_ref()).map_err(Exit::Failure)?;
         let upkeep = Upkeep::new(&engine);
         upkeep.start(&engine);
-        print(&greeting(&engine.config, &listeners, remote.as_ref().map(|remote| remote.0)));
-        let draining = CancellationToken::new();
+        print(&listeners.greeting(&engine.config));
         // The admin API stays up while clients drain.
+        let api = Api::new(&engine, upkeep.clone(), listeners.remote);
         drop(engine.spawn(server::serve(
             engine.clone(),
-            Api::new(&engine, upkeep, remote),
-            admin_listeners,
+            api,
+            listeners.admin,
             CancellationToken::new(),
         )));
+        let draining = CancellationToken::new();
         let mut server = tokio::spawn(server::serve(
             engine.clone(),
-            engine.clone(),
-            listeners,
+            Proxy::new(&engine, upkeep),
+            listeners.data,
             draining.clone(),
         ));
         // The first signal drains; a second one does not wait for that.
@@ -68,44 +73,64 @@ async fn serve(config: Config) -> Result<(), Exit> {
     outcome
 }
 
-fn bind(config: &Config) -> Result<Vec<Listener>, String> {
-    let tcp = config.listen.map(|address| Listener::tcp(address, "--listen"));
-    let unix = config.socket.iter().map(|path| Listener::unix(path, config.socket_mode));
-    tcp.into_iter().chain(unix).collect()
+async fn reload_on(mut hangup: Signal, certificate: Option<Arc<Certificate>>) {
+    while hangup.recv().await.is_some() {
+        match certificate.as_ref().map(|certificate| certificate.reload()) {
+            Some(Ok(())) => tracing::info!("reloaded the certificate"),
+            Some(Err(error)) => tracing::error!(error, "keeping the old certificate"),
+            None => tracing::info!("there is no certificate to reload"),
+        }
+    }
 }
 
-type Remote = Option<(SocketAddr, Token)>;
-
-fn bind_admin(config: &Config) -> Result<(Vec<Listener>, Remote), String> {
-    let tcp =
-        config.admin_listen.map(|address| Listener::tcp(address, "--admin-listen")).transpose()?;
-    let with_token =
-        |address| Token::read_or_create(&config.admin_token_file).map(|token| (address, token));
-    let remote = tcp.as_ref().and_then(Listener::tcp_address).map(with_token).transpose()?;
-    // Some file systems hold no sockets, and the proxy works without this one.
-    let socket = Listener::unix_anywhere(&config.cache_dir.join(SOCKET_NAME))
-        .inspect_err(|error| tracing::warn!(error, "commands will not reach this server"));
-    Ok((tcp.into_iter().chain(socket).collect(), remote))
+struct Listeners {
+    data: Vec<Listener>,
+    admin: Vec<Listener>,
+    /// The URL and token of the admin listener on TCP.
+    remote: Option<(String, Token)>,
 }
 
-fn greeting(config: &Config, listeners: &[Listener], admin: Option<SocketAddr>) -> String {
-    let mut text = String::new();
-    let mut curl = None;
-    if let Some(address) = listeners.iter().find_map(Listener::tcp_address) {
-        let _ = writeln!(text, "rangecache listening on http://{address}");
-        curl = Some(format!("http://{}", server::reachable(address)));
+impl Listeners {
+    fn bind(config: &Config, certificate: Option<&Arc<Certificate>>) -> Result<Self, String> {
+        let tls = certificate.map(Certificate::acceptor).transpose()?;
+        let tcp = config.listen.map(|address| Listener::tcp(address, "--listen", tls.clone()));
+        let unix = config.socket.iter().map(|path| Listener::unix(path, config.socket_mode));
+        let data = tcp.into_iter().chain(unix).collect::<Result<_, _>>()?;
+
+        let tcp = config
+            .admin_listen
+            .map(|address| {
+                Listener::tcp(address, "--admin-listen", tls.filter(|_| config.admin_tls))
+            })
+            .transpose()?;
+        let with_token =
+            |url| Token::read_or_create(&config.admin_token_file).map(|token| (url, token));
+        let remote = tcp.as_ref().and_then(Listener::url).map(with_token).transpose()?;
+        // Some file systems hold no sockets, and the proxy works without this one.
+        let socket = Listener::unix_anywhere(&config.cache_dir.join(SOCKET_NAME))
+            .inspect_err(|error| tracing::warn!(error, "commands will not reach this server"));
+        Ok(Self { data, admin: tcp.into_iter().chain(socket).collect(), remote })
     }
-    if let Some(path) = &config.socket {
-        let _ = writeln!(text, "rangecache listening on unix:{}", path.display());
-        curl.get_or_insert(format!("--unix-socket '{}' http://localhost", path.display()));
+
+    fn greeting(&self, config: &Config) -> String {
+        let mut text = String::new();
+        let mut curl = None;
+        for url in self.data.iter().filter_map(Listener::url) {
+            let _ = writeln!(text, "rangecache listening on {url}");
+            curl.get_or_insert(server::reachable(&url));
+        }
+        if let Some(path) = &config.socket {
+            let _ = writeln!(text, "rangecache listening on unix:{}", path.display());
+            curl.get_or_insert(format!("--unix-socket '{}' http://localhost", path.display()));
+        }
+        if let Some((url, _)) = &self.remote {
+            let _ = writeln!(text, "rangecache admin on {url}");
+        }
+        let path = match config.namespaces.last() {
+            Some(namespace) if !namespace.is_url_mode() => format!("{}/FILE", namespace.prefix),
+            _ => "/https://example.com/".into(),
+        };
+        let _ = writeln!(text, "Try: curl -i -r 0-99 {}{path}", curl.unwrap_or_default());
+        text
     }
-    if let Some(address) = admin {
-        let _ = writeln!(text, "rangecache admin on http://{address}");
-    }
-    let path = match config.namespaces.last() {
-        Some(namespace) if !namespace.is_url_mode() => format!("{}/FILE", namespace.prefix),
-        _ => "/https://example.com/".into(),
-    };
-    let _ = writeln!(text, "Try: curl -i -r 0-99 {}{path}", curl.unwrap_or_default());
-    text
 }

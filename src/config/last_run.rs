@@ -18,7 +18,7 @@ impl Config {
     pub(crate) fn last_run(&self) -> String {
         let directories = self.directories.iter().skip(1).map(|directory| json!({"path": directory.path.to_string_lossy(), "size": exact(directory.size)}));
         let namespaces = self.namespaces.iter().filter(|namespace| !namespace.is_url_mode()).map(|namespace| {
-            json!({"prefix": namespace.label(), "origin": namespace.source.base(), "ignore_query": namespace.ignore_query, "weight": namespace.weight})
+            json!({"prefix": namespace.label(), "origin": namespace.source.base(), "s3_endpoint": namespace.source.endpoint(), "ignore_query": namespace.ignore_query, "weight": namespace.weight})
         });
         let home = &self.directories[0];
         let settings = json!({

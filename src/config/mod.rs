@@ -1,5 +1,6 @@
 //! Settings, validated once into types. A flag beats a variable, which beats the file.
 
+mod access;
 mod directory;
 mod last_run;
 mod layers;
@@ -8,6 +9,7 @@ mod namespace;
 mod properties;
 mod secret;
 pub(crate) mod settings;
+mod source;
 mod template;
 mod values;
 mod yaml;
@@ -18,11 +20,13 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+pub(crate) use access::{Access, is_confidential};
 pub(crate) use directory::Directory;
 pub(crate) use layers::Layer;
 use layers::{File, Layers};
-pub(crate) use namespace::{BaseUrl, Namespace, Rules, Source, below};
+pub(crate) use namespace::{BaseUrl, Namespace, Rules, below};
 use settings as key;
+pub(crate) use source::{Bucket, Federation, Source, expand_osdf, split_url};
 pub(crate) use template::template;
 pub(crate) use values::parse_size;
 pub(crate) use values::{
@@ -55,6 +59,9 @@ pub struct Config {
     pub(crate) prefetch_workers: usize,
     pub(crate) prefetch_queue: usize,
     pub(crate) hash_cache_entries: usize,
+    /// The certificate chain and its key.
+    pub(crate) tls: Option<(PathBuf, PathBuf)>,
+    pub(crate) admin_tls: bool,
     pub(crate) allow_hosts: Vec<AllowedHost>,
     pub(crate) offline: bool,
     pub(crate) max_connections: usize,
@@ -78,12 +85,12 @@ pub struct Config {
 }
 
 impl Config {
-    /// Reads settings from YAML text, with the keys of the configuration file. Variables play no part.
+    /// Reads settings from YAML text, with the keys of the configuration file. `RANGECACHE_*` variables play no part.
     pub fn from_yaml(text: &str) -> Result<Self, ConfigError> {
         Self::build(&[], &File::parse(text.as_bytes(), Path::new("configuration"))?)
     }
 
-    /// Reads a configuration file. Variables play no part.
+    /// Reads a configuration file. `RANGECACHE_*` variables play no part.
     pub fn from_file(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
         Self::build(&[], &read_file(path.as_ref())?)
     }
@@ -121,6 +128,18 @@ impl Config {
             prefetch_workers: layers.get::<Count>(&key::PREFETCH_WORKERS)?.0,
             prefetch_queue: layers.get::<Count>(&key::PREFETCH_QUEUE)?.0,
             hash_cache_entries: layers.get::<Count>(&key::HASH_CACHE_ENTRIES)?.0,
+            tls: match (layers.path(&key::TLS_CERT)?, layers.path(&key::TLS_KEY)?) {
+                (Some(_), None) => {
+                    return Err(layers
+                        .error(&key::TLS_CERT, "a certificate needs its key; set tls_key too"));
+                }
+                (None, Some(_)) => {
+                    return Err(layers
+                        .error(&key::TLS_KEY, "a key needs its certificate; set tls_cert too"));
+                }
+                (chain, key) => chain.zip(key),
+            },
+            admin_tls: layers.get(&key::ADMIN_TLS)?,
             allow_hosts: layers.list(&key::ALLOW_HOST)?,
             offline: layers.get(&key::OFFLINE)?,
             max_connections: layers.get::<Count>(&key::MAX_CONNECTIONS)?.0,
@@ -153,6 +172,24 @@ impl Config {
                 self.key_file.display()
             );
             return Err(layers.error(&key::KEY_FILE, fault));
+        }
+        let is_exposed = |namespace: &&Arc<Namespace>| {
+            namespace.holds_credentials()
+                && !namespace.access.has_rule()
+                && !namespace.access.public
+                && !matches!(namespace.source, Source::Pelican(_))
+        };
+        if let Some(namespace) = self
+            .namespaces
+            .iter()
+            .find(is_exposed)
+            .filter(|_| self.listen.is_some_and(|address| !address.ip().is_loopback()))
+        {
+            let fault = format!(
+                "anyone on the network could use the origin credentials of {}; set access_tokens or jwt_issuer, or public: true",
+                namespace.label()
+            );
+            return Err(layers.error(&key::LISTEN, fault));
         }
         match self.listen {
             None if self.socket.is_none() => {

@@ -7,9 +7,11 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use percent_encoding::percent_decode_str;
 
 use super::ConfigError;
+use super::access::Access;
 use super::layers::Layers;
 use super::secret::AddedHeader;
 use super::settings as key;
+use super::source::Source;
 use super::values::{Count, Redirects, Size, Timeout, ValidatorChoice, has_valid_port};
 
 /// An `http` or `https` URL with no user, query or final slash, to which request paths are appended.
@@ -23,7 +25,7 @@ pub struct BaseUrl {
 impl BaseUrl {
     /// Errors never quote the URL, which may hold a password.
     pub fn parse(text: &str) -> Result<Self, String> {
-        let form = "write the origin as http://HOST/PATH or https://HOST/PATH";
+        let form = "write the origin as https://HOST/PATH, or with http, s3, pelican or osdf";
         let uri: http::Uri = text.parse().map_err(|_| format!("this is not a URL; {form}"))?;
         let (Some(scheme @ ("http" | "https")), Some(authority)) =
             (uri.scheme_str(), uri.authority())
@@ -48,28 +50,6 @@ impl BaseUrl {
     }
 }
 
-/// Where a namespace's objects come from.
-#[derive(Clone, Debug)]
-pub enum Source {
-    /// URL mode: the request's path names the URL.
-    AnyUrl,
-    Http(BaseUrl),
-}
-
-impl Source {
-    pub fn parse(text: &str) -> Result<Self, String> {
-        BaseUrl::parse(text).map(Self::Http)
-    }
-
-    /// What a request's path is appended to, to name the object at its origin.
-    pub fn base(&self) -> &str {
-        match self {
-            Self::AnyUrl => "",
-            Self::Http(base) => &base.url,
-        }
-    }
-}
-
 /// A namespace's departures from what the origin's headers say.
 #[derive(Clone, Debug)]
 pub struct Rules {
@@ -88,6 +68,7 @@ pub struct Namespace {
     pub source: Source,
     pub mirrors: Vec<BaseUrl>,
     pub headers: Vec<AddedHeader>,
+    pub access: Access,
     pub rules: Rules,
     pub ignore_query: Vec<String>,
     pub weight: usize,
@@ -116,7 +97,8 @@ impl Namespace {
         }
         Ok(Self {
             prefix,
-            source,
+            access: Access::new(layers, matches!(source, Source::Pelican(_)))?,
+            source: source.configured(layers)?,
             mirrors: layers.each(&key::MIRRORS, |text, _| BaseUrl::parse(text))?,
             headers: layers.each(&key::HEADERS, AddedHeader::parse)?,
             rules: Rules {
@@ -143,6 +125,26 @@ impl Namespace {
     /// The prefix as people see it, and as the index records it.
     pub fn label(&self) -> &str {
         if self.prefix.is_empty() { "/" } else { &self.prefix }
+    }
+
+    /// Whether requests to the origin carry secrets that the client did not send.
+    pub fn holds_credentials(&self) -> bool {
+        let has_login = |base: &BaseUrl| base.login.is_some();
+        let own = match &self.source {
+            Source::AnyUrl => false,
+            Source::Http(base) => has_login(base),
+            Source::S3(_) => true,
+            Source::Pelican(federation) => federation.token.is_some(),
+        };
+        own || !self.headers.is_empty() || self.mirrors.iter().any(has_login)
+    }
+
+    /// What names an object in the store, so that it is never taken for one from another origin.
+    pub fn identity(&self, path: &str) -> String {
+        self.source
+            .endpoint()
+            .into_iter()
+            .fold(self.origin_url(path), |url, endpoint| format!("{url} at {endpoint}"))
     }
 
     pub fn is_url_mode(&self) -> bool {

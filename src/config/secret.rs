@@ -41,6 +41,11 @@ impl Secret {
         Ok(secret)
     }
 
+    pub fn in_file(path: &str, base: &Path) -> Result<Self, String> {
+        let secret = Self(vec![Part::File(resolve_path(path, base)?)]);
+        secret.reveal().map(|_| secret)
+    }
+
     pub fn reveal(&self) -> Result<Zeroizing<String>, String> {
         let mut whole = Zeroizing::new(String::new());
         for part in &self.0 {

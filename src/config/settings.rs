@@ -68,7 +68,7 @@ use Shape::{Many, One, Switch};
 settings! {
     "Serving" {
         ORIGIN "origin" Server Many("[/PREFIX=]URL"), Example("https://example.com/files"),
-            "Origin to front, under a path prefix if one is given. With none, URL mode serves /https://host/path";
+            "Origin to front (http, https, s3, pelican or osdf), under a path prefix if one is given. With none, URL mode serves /https://host/path";
         LISTEN "listen" Server One("ADDR"), Default("127.0.0.1:7878"),
             "TCP address for data. With a socket and no address, no TCP port opens";
         SOCKET "socket" Server One("PATH"), Example("/run/rangecache/data.sock"),
@@ -169,6 +169,40 @@ settings! {
             "Keep private and authorised responses, apart for each Authorization and Cookie value";
         STORE_SET_COOKIE "store_set_cookie" Namespace Switch, Default("false"),
             "Store Set-Cookie and send it to every client";
+    }
+    "S3 and Pelican" {
+        S3_ENDPOINT "s3_endpoint" Namespace One("URL|aws"), Example("https://minio.example.com:9000"),
+            "Where an s3:// origin is. Default: $AWS_ENDPOINT_URL_S3, $AWS_ENDPOINT_URL, or Amazon";
+        S3_REGION "s3_region" Namespace One("NAME"), Example("eu-west-1"),
+            "Default: $AWS_REGION, $AWS_DEFAULT_REGION, the profile's, or us-east-1; corrected when S3 names another";
+        S3_PATH_STYLE "s3_path_style" Namespace Switch, Example("true"),
+            "Put the bucket in the path, not the host name. Default: on for an endpoint other than Amazon";
+        S3_PROFILE "s3_profile" Namespace One("NAME"), Example("archive"),
+            "Take credentials from this profile alone, and not from variables";
+        FEDERATION_TOKEN_FILE "federation_token_file" Namespace One("FILE"), Example("/etc/rangecache/federation-token"),
+            "A registered Pelican cache's own token, read again at each use";
+    }
+    "Access" {
+        PUBLIC "public" Namespace Switch, Default("false"),
+            "Anyone may read. Needed to listen beyond loopback with origin credentials and no access rule";
+        ACCESS_TOKENS "access_tokens" Namespace Many("TOKEN"), Example("${file:/run/secrets/tokens}"),
+            "Bearer token that grants all access; ${file:PATH} may hold one on each line, and ${env:NAME} works too";
+        JWT_ISSUER "jwt_issuer" Namespace One("URL"), Example("https://issuer.example.com"),
+            "Accept this issuer's JWTs, with WLCG or SciTokens scopes relative to the namespace";
+        JWT_AUDIENCE "jwt_audience" Namespace Many("NAME"), Example("https://cache.example.com"),
+            "Audience that a JWT must name. Required with jwt_issuer, optional for a federation";
+        JWT_ALGORITHMS "jwt_algorithms" Namespace Many("NAME"), Example("ES256"),
+            "Signature algorithms that are accepted. Default: RS256 and ES256";
+        JWKS_URL "jwks_url" Namespace One("URL"), Example("https://issuer.example.com/jwks"),
+            "The issuer's keys. Default: from its OpenID configuration";
+        JWKS_MAX_AGE "jwks_max_age" Namespace One("DURATION"), Default("6h"),
+            "How long an issuer's keys are trusted while it cannot be reached";
+        TLS_CERT "tls_cert" Server One("FILE"), Example("/etc/rangecache/cert.pem"),
+            "PEM certificate chain for the TCP listeners; read again on SIGHUP";
+        TLS_KEY "tls_key" Server One("FILE"), Example("/etc/rangecache/cert.key"),
+            "Its PEM private key";
+        ADMIN_TLS "admin_tls" Server Switch, Default("true"),
+            "Whether that certificate is for the admin listener too";
     }
     "Logging" {
         LOG_FORMAT "log_format" Server One("text|json"), Default("text"),

@@ -8,6 +8,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use http_body::{Body, Frame, SizeHint};
 use http_body_util::combinators::UnsyncBoxBody;
+use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Incoming;
 use tokio::sync::Notify;
 use tokio::time::{Instant, Sleep};
@@ -19,6 +20,14 @@ use crate::metrics::Traffic;
 
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 pub type Upload = UnsyncBoxBody<Bytes, BoxError>;
+
+/// The trailer in which Pelican's servers say how a transfer went.
+pub const TRANSFER_STATUS: http::HeaderName = http::HeaderName::from_static("x-transfer-status");
+const MAX_DOCUMENT: usize = 8 << 20;
+
+pub fn upload_of(bytes: Bytes) -> Upload {
+    Full::new(bytes).map_err(Into::into).boxed_unsync()
+}
 
 /// A request body that signals each piece it gives up.
 #[derive(Default)]
@@ -80,6 +89,15 @@ impl Download {
         Failure::Broken { host: self.slot.host().to_owned(), cause: cause.to_string() }
     }
 
+    /// The whole of a body that is only a document.
+    pub async fn small(self) -> Result<Bytes, Failure> {
+        let host = self.slot.host().to_owned();
+        let collected = Limited::new(self, MAX_DOCUMENT).collect().await;
+        collected
+            .map(|body| body.to_bytes())
+            .map_err(|error| Failure::Broken { host, cause: error.to_string() })
+    }
+
     pub fn headroom(&self) -> super::Headroom {
         self.slot.headroom()
     }
@@ -103,6 +121,14 @@ impl Body for Download {
             this.waiting = false;
             let data = frame.as_ref().and_then(|frame| frame.as_ref().ok()?.data_ref());
             this.traffic.origin_bytes.add(data.map_or(0, |data| data.len() as u64));
+            let verdict = frame
+                .as_ref()
+                .and_then(|frame| frame.as_ref().ok()?.trailers_ref()?.get(TRANSFER_STATUS));
+            if let Some(verdict) = verdict.filter(|verdict| !verdict.as_bytes().starts_with(b"2")) {
+                return Poll::Ready(Some(Err(Failure::Disowned(
+                    String::from_utf8_lossy(verdict.as_bytes()).into(),
+                ))));
+            }
             return Poll::Ready(
                 frame.map(|frame| frame.map_err(|error| this.broken(root_cause(&error)))),
             );

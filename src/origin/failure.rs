@@ -22,6 +22,11 @@ pub enum Failure {
     BadAnswer(String),
     #[error("the origin answered {status} when asked for missing bytes")]
     Status { status: StatusCode, retry_after: Option<Duration> },
+    /// The origin's refusal, put in this proxy's words.
+    #[error("{detail}")]
+    Refused { status: StatusCode, detail: String },
+    #[error("the origin reported after the body that the transfer failed: {0}")]
+    Disowned(String),
     #[error("the object changed at the origin while it was being read")]
     Changed,
     #[error("this is not in the cache, and the cache is offline")]

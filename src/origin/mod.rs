@@ -4,7 +4,9 @@
 mod body;
 mod dial;
 mod failure;
+mod pelican;
 mod redirect;
+mod s3;
 mod slots;
 pub mod tls;
 mod transport;
@@ -15,8 +17,9 @@ use std::time::{Duration, Instant};
 use http::{HeaderMap, Method, Uri};
 use parking_lot::Mutex;
 
-pub use body::{BoxError, Download, Upload};
+pub use body::{BoxError, Download, TRANSFER_STATUS, Upload, upload_of};
 pub use failure::{Failure, root_cause};
+pub use pelican::Pelican;
 pub use redirect::Shortcut;
 pub use slots::Headroom;
 use transport::{Hop, Transport};
@@ -38,10 +41,18 @@ pub struct Call {
     pub shortcut: Option<Shortcut>,
 }
 
+/// What stands between a URL and the wire.
+enum Kind {
+    Http,
+    S3(Box<s3::S3>),
+    Pelican(Pelican),
+}
+
 pub struct Origin {
     pub namespace: Arc<Namespace>,
     pub traffic: Arc<Traffic>,
-    transport: Transport,
+    transport: Arc<Transport>,
+    kind: Kind,
     /// The server to try first, counting the origin as 0, and since when.
     preferred: Mutex<(usize, Instant)>,
 }
@@ -49,17 +60,29 @@ pub struct Origin {
 impl Origin {
     pub fn new(network: Arc<Network>, namespace: Arc<Namespace>) -> Self {
         let traffic = Arc::<Traffic>::default();
-        Self {
-            transport: Transport::new(network, namespace.clone(), traffic.clone()),
-            traffic,
-            namespace,
-            preferred: Mutex::new((0, Instant::now())),
-        }
+        let transport = Arc::new(Transport::new(network, namespace.clone(), traffic.clone()));
+        let kind = match &namespace.source {
+            Source::AnyUrl | Source::Http(_) => Kind::Http,
+            Source::S3(bucket) => Kind::S3(Box::new(s3::S3::new(bucket, &transport))),
+            Source::Pelican(federation) => Kind::Pelican(Pelican::new(federation, &transport)),
+        };
+        Self { transport, kind, traffic, namespace, preferred: Mutex::new((0, Instant::now())) }
+    }
+
+    pub fn pelican(&self) -> Option<&Pelican> {
+        if let Kind::Pelican(pelican) = &self.kind { Some(pelican) } else { None }
+    }
+
+    /// A small document, such as an issuer's keys, with none of the origin's credentials.
+    pub async fn document(&self, url: &str) -> Result<bytes::Bytes, Failure> {
+        self.transport.document(url).await
     }
 
     /// A GET or HEAD, from whichever server answers.
     pub async fn fetch(&self, call: &Call) -> Result<Reply, Failure> {
-        if let Some(Shortcut { url, guarded }) = call.shortcut.clone() {
+        if let Some(Shortcut { url, guarded }) =
+            call.shortcut.clone().filter(|_| self.pelican().is_none())
+        {
             let hop = Hop {
                 method: call.method.clone(),
                 url,
@@ -77,9 +100,13 @@ impl Origin {
         let (first, servers) = (self.first_choice(), self.namespace.mirrors.len() + 1);
         let mut server = first;
         loop {
-            let outcome = self.follow(self.first_hop(call, server)?).await;
+            let outcome = match (&self.kind, server) {
+                (Kind::Http, _) | (_, 1..) => self.follow(self.first_hop(call, server)?).await,
+                _ => Box::pin(self.forward(call, None)).await,
+            };
             let failed = match &outcome {
                 Ok(reply) => is_passing_error(reply.status),
+                Err(Failure::Refused { status, .. }) => is_passing_error(*status),
                 Err(failure) => failure.is_outage() || matches!(failure, Failure::BadAnswer(_)),
             };
             if !failed && server != first {
@@ -94,10 +121,22 @@ impl Origin {
 
     /// Any request, to the origin alone and with no redirect followed.
     pub async fn forward(&self, call: &Call, upload: Option<Upload>) -> Result<Reply, Failure> {
-        let hop = self.first_hop(call, 0)?;
-        let mut reply = self.transport.send(&hop, upload).await?;
-        redirect::absolute_location(&mut reply, &hop.url);
-        Ok(reply)
+        match &self.kind {
+            Kind::S3(s3) => {
+                s3.send(&call.method, &call.url, &self.headers_for(call, None)?, upload).await
+            }
+            Kind::Pelican(pelican) => {
+                pelican
+                    .send(&Call { headers: self.headers_for(call, None)?, ..call.clone() }, upload)
+                    .await
+            }
+            Kind::Http => {
+                let hop = self.first_hop(call, 0)?;
+                let mut reply = self.transport.send(&hop, upload).await?;
+                redirect::absolute_location(&mut reply, &hop.url);
+                Ok(reply)
+            }
+        }
     }
 
     /// A request that the client signed, with nothing added that could void or replace the signature.
@@ -107,7 +146,11 @@ impl Origin {
         upload: Option<Upload>,
     ) -> Result<Reply, Failure> {
         let hop = Hop {
-            url: parse_url(&call.url)?,
+            url: if let Kind::S3(s3) = &self.kind {
+                s3.url_as_sent(&call.url).await?
+            } else {
+                parse_url(&call.url)?
+            },
             method: call.method,
             headers: call.headers,
             guarded: self.namespace.is_url_mode(),
@@ -131,23 +174,26 @@ impl Origin {
         let base: Option<&BaseUrl> = match (&namespace.source, server) {
             (Source::AnyUrl, _) => None,
             (Source::Http(origin), 0) => Some(origin),
-            (_, mirror) => namespace.mirrors.get(mirror - 1),
+            (_, mirror) => namespace.mirrors.get(mirror.wrapping_sub(1)),
         };
         let rest = call.url.get(namespace.source.base().len()..).unwrap_or_default();
         let url = parse_url(&format!("{}{rest}", base.map_or("", |base| &base.url)))?;
+        Ok(Hop {
+            method: call.method.clone(),
+            url,
+            headers: self.headers_for(call, base)?,
+            guarded: namespace.is_url_mode(),
+        })
+    }
+
+    fn headers_for(&self, call: &Call, base: Option<&BaseUrl>) -> Result<HeaderMap, Failure> {
         let mut added = HeaderMap::new();
-        for header in base.into_iter().flat_map(|base| &base.login).chain(&namespace.headers) {
+        for header in base.into_iter().flat_map(|base| &base.login).chain(&self.namespace.headers) {
             added.append(&header.name, header.value().map_err(Failure::Local)?);
         }
         let mut headers = call.headers.clone();
         crate::policy::fields::overlay(&mut headers, &added);
-        Ok(Hop { method: call.method.clone(), url, headers, guarded: namespace.is_url_mode() })
-    }
-
-    /// Whether requests carry secrets that the client did not send.
-    pub fn adds_credentials(&self) -> bool {
-        !self.namespace.headers.is_empty()
-            || matches!(&self.namespace.source, Source::Http(BaseUrl { login: Some(_), .. }))
+        Ok(headers)
     }
 }
 

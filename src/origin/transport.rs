@@ -130,6 +130,23 @@ impl Transport {
         })
     }
 
+    /// A small document from a server that the configuration trusts.
+    pub async fn document(&self, url: &str) -> Result<bytes::Bytes, Failure> {
+        let hop = Hop {
+            method: Method::GET,
+            url: super::parse_url(url)?,
+            headers: HeaderMap::new(),
+            guarded: false,
+        };
+        match self.send(&hop, None).await? {
+            reply if reply.status == StatusCode::OK => reply.body.small().await,
+            reply => Err(Failure::Unreachable {
+                host: super::host_of(&hop.url),
+                cause: format!("it answered {} for {}", reply.status, hop.url.path()),
+            }),
+        }
+    }
+
     async fn exchange(
         &self,
         hop: &Hop,

@@ -12,6 +12,7 @@ pub mod head;
 pub mod path;
 pub mod range;
 pub mod request;
+pub mod scope;
 pub mod storable;
 pub mod validator;
 pub mod vary;

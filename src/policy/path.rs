@@ -53,6 +53,12 @@ pub fn without_parameters<'a>(target: &'a str, ignored: &[String]) -> Cow<'a, st
     }
 }
 
+/// The first value of a query parameter, decoded.
+pub fn parameter(query: &str, name: &str) -> Option<String> {
+    let value = query.split('&').find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='))?;
+    Some(percent_decode(value.as_bytes()).decode_utf8_lossy().into_owned())
+}
+
 /// A path or URL fit for a log: no user, no password and no query values.
 pub fn redacted(target: &str) -> Cow<'_, str> {
     if !target.contains(['?', '@']) {

@@ -8,9 +8,8 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio_util::either::Either;
 
-use super::listen::Stream;
+use super::stream::Stream;
 
 #[derive(Default)]
 pub struct Activity {
@@ -118,10 +117,7 @@ impl AsyncWrite for Watched {
         context: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let written = match &mut self.stream {
-            Either::Left(tcp) => Pin::new(tcp).poll_write_vectored(context, slices),
-            Either::Right(unix) => Pin::new(unix).poll_write_vectored(context, slices),
-        };
+        let written = Pin::new(&mut self.stream).poll_write_vectored(context, slices);
         self.note(written)
     }
 
@@ -142,7 +138,7 @@ impl AsyncWrite for Watched {
 
 impl Drop for Watched {
     fn drop(&mut self) {
-        if let Either::Left(tcp) = &self.stream
+        if let Stream::Tcp(tcp) = &self.stream
             && self.activity.needs_reset.load(Relaxed)
         {
             let _ = rustix::net::sockopt::set_socket_linger(tcp, Some(Duration::ZERO));

@@ -17,7 +17,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::access_log::{Arrival, Sending};
 use super::activity::{Activity, Exchange, Watched};
-use super::listen::{Listener, Peer, Stream};
+use super::listen::{Listener, Peer};
+use super::stream::Accepted;
 use crate::cache::{Engine, Problem, Response};
 use crate::platform;
 
@@ -102,10 +103,14 @@ pub async fn serve(
 async fn run<H: Handler>(
     engine: Arc<Engine>,
     handler: H,
-    stream: Stream,
+    accepted: Accepted,
     peer: Peer,
     draining: CancellationToken,
 ) {
+    let Ok(Ok(stream)) = tokio::time::timeout(engine.config.header_timeout, accepted.open()).await
+    else {
+        return;
+    };
     let activity = Arc::new(Activity::default());
     let client: Arc<str> = peer.to_string().into();
     let service = service_fn(|request: http::Request<Incoming>| {
@@ -137,13 +142,14 @@ async fn run<H: Handler>(
     let _ = connection.await;
 }
 
-async fn refuse(mut stream: Stream, limit: usize) {
+async fn refuse(accepted: Accepted, limit: usize) {
     let detail = format!(
         "all {limit} connections are in use; try again, or raise max_connections and the open-file limit"
     );
     let json = Problem::new(StatusCode::SERVICE_UNAVAILABLE, detail).json();
     let head = "HTTP/1.1 503 Service Unavailable\r\ncontent-type: application/problem+json\r\nretry-after: 1\r\nconnection: close";
     let answer = async {
+        let mut stream = accepted.open().await?;
         stream
             .write_all(format!("{head}\r\ncontent-length: {}\r\n\r\n{json}", json.len()).as_bytes())
             .await?;

@@ -6,12 +6,12 @@ use std::net::SocketAddr;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
-use tokio::net::{TcpListener, TcpSocket, TcpStream, UnixListener, UnixSocket, UnixStream};
-use tokio_util::either::Either;
+use tokio::net::{TcpListener, TcpSocket, UnixListener, UnixSocket};
+use tokio_rustls::TlsAcceptor;
+
+use super::stream::{Accepted, Stream};
 
 const BACKLOG: u32 = 4096;
-
-pub type Stream = Either<TcpStream, UnixStream>;
 
 /// Who is at the other end of a connection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -24,6 +24,15 @@ pub enum Peer {
     Local,
 }
 
+impl Peer {
+    pub fn is_on_this_machine(self) -> bool {
+        match self {
+            Self::Tcp { remote, .. } => remote.ip().to_canonical().is_loopback(),
+            Self::Local => true,
+        }
+    }
+}
+
 impl fmt::Display for Peer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
@@ -34,7 +43,7 @@ impl fmt::Display for Peer {
 }
 
 pub enum Listener {
-    Tcp(TcpListener),
+    Tcp(TcpListener, Option<TlsAcceptor>),
     Unix { listener: UnixListener, _file: SocketFile },
 }
 
@@ -49,7 +58,7 @@ impl Drop for SocketFile {
 
 impl Listener {
     /// `flag` is the one that would choose another address.
-    pub fn tcp(address: SocketAddr, flag: &str) -> Result<Self, String> {
+    pub fn tcp(address: SocketAddr, flag: &str, tls: Option<TlsAcceptor>) -> Result<Self, String> {
         let bind = || {
             let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
             socket.set_reuseaddr(true)?;
@@ -59,7 +68,7 @@ impl Listener {
             socket.bind(address)?;
             socket.listen(BACKLOG)
         };
-        bind().map(Self::Tcp).map_err(|error: io::Error| match error.kind() {
+        bind().map(|listener| Self::Tcp(listener, tls)).map_err(|error: io::Error| match error.kind() {
             ErrorKind::AddrInUse => format!("{address} is already in use; stop what listens there, or choose another with {flag}"),
             _ => format!("cannot listen on {address}: {error}; choose another address with {flag}"),
         })
@@ -112,33 +121,32 @@ impl Listener {
         Ok(listener)
     }
 
-    pub fn tcp_address(&self) -> Option<SocketAddr> {
-        match self {
-            Self::Tcp(listener) => listener.local_addr().ok(),
-            Self::Unix { .. } => None,
-        }
+    /// The URL of a TCP listener, by the address that it is bound to.
+    pub fn url(&self) -> Option<String> {
+        let Self::Tcp(listener, tls) = self else { return None };
+        Some(format!(
+            "{}://{}",
+            if tls.is_some() { "https" } else { "http" },
+            listener.local_addr().ok()?
+        ))
     }
 
-    pub(super) async fn accept(&self) -> io::Result<(Stream, Peer)> {
+    pub(super) async fn accept(&self) -> io::Result<(Accepted, Peer)> {
         match self {
-            Self::Tcp(listener) => {
+            Self::Tcp(listener, tls) => {
                 let (stream, remote) = listener.accept().await?;
                 let local = stream.local_addr()?;
                 stream.set_nodelay(true)?;
-                Ok((Either::Left(stream), Peer::Tcp { remote, local }))
+                Ok((Accepted(Stream::Tcp(stream), tls.clone()), Peer::Tcp { remote, local }))
             }
             Self::Unix { listener, .. } => {
-                Ok((Either::Right(listener.accept().await?.0), Peer::Local))
+                Ok((Accepted(Stream::Unix(listener.accept().await?.0), None), Peer::Local))
             }
         }
     }
 }
 
-/// How a client on this machine writes a listener's address.
-pub fn reachable(address: SocketAddr) -> String {
-    if address.ip().is_unspecified() {
-        format!("localhost:{}", address.port())
-    } else {
-        address.to_string()
-    }
+/// How a client on this machine writes a listener's URL.
+pub fn reachable(url: &str) -> String {
+    url.replace("//0.0.0.0:", "//localhost:").replace("//[::]:", "//localhost:")
 }

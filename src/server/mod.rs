@@ -1,15 +1,20 @@
 //! The data listeners: accepting connections, routing requests and logging them.
 
+mod access;
 mod access_log;
 mod activity;
 mod connection;
 mod listen;
+mod pelican;
 mod route;
 mod service;
 mod short_path;
+mod stream;
+mod tls;
 mod url_mode;
 
 pub use connection::{Handler, serve};
 pub use listen::{Listener, Peer, reachable};
-pub use service::handle;
+pub use service::Proxy;
 pub use short_path::ShortPath;
+pub use tls::Certificate;

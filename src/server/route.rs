@@ -44,7 +44,10 @@ pub fn find(engine: &Engine, head: &Parts, peer: Peer) -> Result<Route, Problem>
     if engine.config.is_url_mode() {
         url_mode::check_client(head, peer, forward)?;
     }
-    let Located { origin, target } = engine.resolve(target)?;
+    if let Some(path) = super::pelican::data_path(engine, target.as_str()) {
+        target = path.parse().map_err(|_| bad("the URL is not valid"))?;
+    }
+    let Located { origin, target, .. } = engine.resolve(target)?;
     Ok(Route { origin, target, forward })
 }
 

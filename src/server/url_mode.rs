@@ -15,8 +15,8 @@ pub fn check_client(head: &Parts, peer: Peer, forward: bool) -> Result<(), Probl
         .authority()
         .map(|authority| authority.as_str())
         .or_else(|| headers.get(header::HOST).map(|host| host.to_str().unwrap_or_default()));
-    if let Peer::Tcp { remote, .. } = peer {
-        if !remote.ip().to_canonical().is_loopback() {
+    if peer != Peer::Local {
+        if !peer.is_on_this_machine() {
             return refuse("URL mode serves only this machine");
         }
         if !forward && !host.is_none_or(address::names_loopback) {

@@ -167,6 +167,12 @@ impl Jobs {
             .collect())
     }
 
+    pub fn ticket(self: &Arc<Self>, caller: &str) -> Result<Ticket, Problem> {
+        self.tickets(caller, 1)?
+            .pop()
+            .ok_or_else(|| Problem::new(StatusCode::TOO_MANY_REQUESTS, "the queue is full"))
+    }
+
     pub fn get(&self, id: u64) -> Option<Arc<Job>> {
         self.book.lock().jobs.get(&id).cloned()
     }

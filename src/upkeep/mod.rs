@@ -2,6 +2,7 @@
 
 mod digests;
 mod evict;
+mod federation;
 mod jobs;
 mod pins;
 mod prefetch;
@@ -40,6 +41,9 @@ impl Upkeep {
         }
         drop(engine.spawn(space::watch(engine.clone())));
         drop(engine.spawn(self.pins.clone().keep()));
+        for origin in engine.origins.iter().filter(|origin| origin.pelican().is_some()) {
+            drop(engine.spawn(federation::watch(engine.clone(), origin.clone())));
+        }
         on_quiet_thread(engine, "digests", digests::run);
         on_quiet_thread(engine, "scrubber", scrubber::run);
     }

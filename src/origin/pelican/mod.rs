@@ -1,0 +1,265 @@
+//! A Pelican federation as an origin: discovery, the director, and the servers that it names.
+
+mod directory;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use arc_swap::ArcSwapOption;
+use bytes::Bytes;
+use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri, header};
+use parking_lot::Mutex;
+use percent_encoding::utf8_percent_encode;
+
+use super::redirect::{Shortcut, absolute_location};
+use super::transport::{Hop, Reply, Transport};
+use super::{Call, Failure, Upload, parse_url};
+use crate::config::{Federation, is_confidential, split_url};
+use crate::policy::storable::{is_gone, is_passing_error};
+use crate::policy::{fields, path};
+pub use directory::Directory;
+
+const MAX_SERVERS: usize = 6;
+const REDISCOVER: Duration = Duration::from_secs(3600);
+/// A server may have to read a whole file to give its checksum.
+const CHECKSUM_WAIT: Duration = Duration::from_secs(2);
+
+pub struct Pelican {
+    federation: Federation,
+    transport: Arc<Transport>,
+    director: Mutex<Option<(String, Instant)>>,
+    /// The last list that the director gave, however long ago.
+    pub directory: ArcSwapOption<Directory>,
+}
+
+impl Pelican {
+    pub fn new(federation: &Federation, transport: &Arc<Transport>) -> Self {
+        Self {
+            federation: federation.clone(),
+            transport: transport.clone(),
+            director: Mutex::default(),
+            directory: ArcSwapOption::empty(),
+        }
+    }
+
+    async fn director(&self) -> Result<String, Failure> {
+        let known = self.director.lock().clone();
+        if let Some((director, _)) = known.as_ref().filter(|(_, at)| at.elapsed() < REDISCOVER) {
+            return Ok(director.clone());
+        }
+        let discover = async {
+            let url = format!(
+                "https://{}/.well-known/pelican-configuration",
+                split_url(&self.federation.base).0
+            );
+            let document: serde_json::Value =
+                serde_json::from_slice(&self.transport.document(&url).await?).unwrap_or_default();
+            let director = document["director_endpoint"]
+                .as_str()
+                .filter(|url| url.parse().is_ok_and(|url| is_confidential(&url)));
+            let director = director.ok_or_else(|| {
+                Failure::BadAnswer("the federation names no https director_endpoint".into())
+            })?;
+            Ok(director.trim_end_matches('/').to_owned())
+        };
+        let director = discover
+            .await
+            .or_else(|failure: Failure| known.map(|(director, _)| director).ok_or(failure))?;
+        *self.director.lock() = Some((director.clone(), Instant::now()));
+        Ok(director)
+    }
+
+    /// Fetches the list of namespaces, and returns it as it came.
+    pub async fn refresh(&self) -> Result<Bytes, Failure> {
+        let json = self
+            .transport
+            .document(&format!("{}/api/v2.0/director/listNamespaces", self.director().await?))
+            .await?;
+        self.adopt(&json).map(|()| json)
+    }
+
+    pub fn adopt(&self, json: &[u8]) -> Result<(), Failure> {
+        let directory = serde_json::from_slice(json).map_err(|error| {
+            Failure::BadAnswer(format!("the director's list of namespaces: {error}"))
+        })?;
+        self.directory.store(Some(Arc::new(directory)));
+        Ok(())
+    }
+
+    pub async fn send(&self, call: &Call, mut upload: Option<Upload>) -> Result<Reply, Failure> {
+        let is_read = matches!(call.method, Method::GET | Method::HEAD);
+        if let Some(server) = call.shortcut.as_ref().filter(|_| is_read)
+            && let Some(reply) = self
+                .ask_server(call, server, None)
+                .await
+                .ok()
+                .filter(|reply| reply.status.is_success())
+        {
+            return Ok(reply);
+        }
+        let servers = match self.ask_director(call, is_read).await? {
+            Ok(servers) => servers,
+            Err(refusal) => return Ok(*refusal),
+        };
+        // A body can be sent only once, and a write must not be tried in two places.
+        let tries = if upload.is_none() && (is_read || call.method == "PROPFIND") {
+            MAX_SERVERS
+        } else {
+            1
+        };
+        let mut outcome = Err(Failure::BadAnswer("the director names no server".into()));
+        for server in servers.iter().take(tries) {
+            drop(outcome);
+            outcome = self.ask_server(call, server, upload.take()).await;
+            if outcome
+                .as_ref()
+                .is_ok_and(|reply| !is_passing_error(reply.status) && !is_gone(reply.status))
+            {
+                break;
+            }
+        }
+        let mut reply = outcome?;
+        if call.method == Method::GET
+            && reply.status.is_success()
+            && !call.headers.contains_key(header::IF_RANGE)
+            && !reply.headers.contains_key("digest")
+        {
+            let _ = tokio::time::timeout(CHECKSUM_WAIT, self.add_checksum(call, &mut reply)).await;
+        }
+        Ok(reply)
+    }
+
+    /// The servers to try in order, or else the director's own answer.
+    async fn ask_director(
+        &self,
+        call: &Call,
+        is_read: bool,
+    ) -> Result<Result<Vec<Shortcut>, Box<Reply>>, Failure> {
+        let target = split_url(&call.url).1;
+        let query = target.split_once('?').map(|(_, query)| query);
+        // With a federation token this is one of the federation's caches, and must not be sent to them.
+        let direct = !is_read
+            || self.federation.token.is_some()
+            || query.is_some_and(|query| query.contains("directread"));
+        let url = parse_url(&format!(
+            "{}/api/v1.0/director/{}{target}",
+            self.director().await?,
+            if direct { "origin" } else { "object" }
+        ))?;
+        let for_director = |name: &&header::HeaderName| {
+            matches!(
+                name.as_str(),
+                "authorization" | "user-agent" | "via" | "depth" | "x-pelican-jobid"
+            )
+        };
+        let headers = call
+            .headers
+            .iter()
+            .filter(|(name, _)| for_director(name))
+            .map(|(name, value)| (name.clone(), value.clone()))
+            .collect();
+        let hop = Hop {
+            method: if is_read { Method::GET } else { call.method.clone() },
+            url,
+            headers,
+            guarded: false,
+        };
+        let mut reply = self.transport.send(&hop, None).await?;
+        let Some(first) =
+            absolute_location(&mut reply, &hop.url).filter(|_| reply.status.is_redirection())
+        else {
+            if is_read && reply.status.is_success() {
+                return Err(Failure::BadAnswer("the director did not redirect".into()));
+            }
+            return Ok(Err(Box::new(reply)));
+        };
+        let with_query = |url: String| match query {
+            Some(query) if !url.contains('?') => format!("{url}?{query}"),
+            _ => url,
+        };
+        let others = duplicates(&reply.headers)
+            .into_iter()
+            .filter_map(|url| with_query(url).parse::<Uri>().ok());
+        let others: Vec<_> = others
+            .filter(|other| !path::same_origin(other, &first) || other.path() != first.path())
+            .collect();
+        Ok(Ok([first]
+            .into_iter()
+            .chain(others)
+            .map(|url| Shortcut { url, guarded: reply.from_public })
+            .collect()))
+    }
+
+    async fn ask_server(
+        &self,
+        call: &Call,
+        server: &Shortcut,
+        upload: Option<Upload>,
+    ) -> Result<Reply, Failure> {
+        let mut hop = Hop {
+            method: call.method.clone(),
+            url: server.url.clone(),
+            headers: call.headers.clone(),
+            guarded: server.guarded,
+        };
+        if !is_confidential(&hop.url) {
+            hop.headers.remove(header::AUTHORIZATION);
+        } else if let Some(token) = &self.federation.token {
+            let token = token.reveal().map_err(Failure::Local)?;
+            let joint = if hop.url.query().is_some() { '&' } else { '?' };
+            hop.url = parse_url(&format!(
+                "{}{joint}access_token={}",
+                hop.url,
+                utf8_percent_encode(&token, super::s3::NOT_UNRESERVED)
+            ))?;
+        }
+        if call.method == Method::GET {
+            hop.headers.insert(header::TE, HeaderValue::from_static("trailers"));
+            hop.headers.insert(super::TRANSFER_STATUS, HeaderValue::from_static("true"));
+        }
+        let mut reply = self.transport.send(&hop, upload).await?;
+        // It could carry the federation's token.
+        reply.headers.remove(header::LOCATION);
+        reply.journey.shortcut = Some(server.clone());
+        Ok(reply)
+    }
+
+    /// Servers give checksums only in answer to HEAD.
+    async fn add_checksum(&self, call: &Call, reply: &mut Reply) -> Option<()> {
+        let mut head = Call { method: Method::HEAD, headers: HeaderMap::new(), ..call.clone() };
+        head.headers.extend(
+            call.headers
+                .get(header::AUTHORIZATION)
+                .map(|token| (header::AUTHORIZATION, token.clone())),
+        );
+        head.headers.insert(
+            "want-digest",
+            HeaderValue::from_static("crc32c, md5;q=0.5, sha;q=0.3, sha-256;q=0.3, crc32;q=0.3"),
+        );
+        let mut answer =
+            self.ask_server(&head, reply.journey.shortcut.as_ref()?, None).await.ok()?;
+        let same = |name| answer.headers.get(&name) == reply.headers.get(&name);
+        (answer.status == StatusCode::OK && same(header::ETAG) && same(header::LAST_MODIFIED))
+            .then_some(())?;
+        reply.headers.insert("digest", answer.headers.remove("digest")?).map(drop)
+    }
+}
+
+/// The URLs of `Link: <URL>; rel="duplicate"; pri=N`, best first (RFC 6249).
+fn duplicates(headers: &HeaderMap) -> Vec<String> {
+    let lines = headers.get_all(header::LINK).iter().filter_map(|line| line.to_str().ok());
+    let links = lines.flat_map(|line| line.split('<').skip(1)).filter_map(|link| {
+        let (url, parameters) = link.split_once('>')?;
+        let parameter = |name| {
+            parameters
+                .split([';', ','])
+                .find_map(|pair| Some(pair.trim().strip_prefix(name)?.trim_matches('"')))
+        };
+        (parameter("rel=")? == "duplicate").then(|| {
+            (parameter("pri=").and_then(fields::number).unwrap_or(u64::MAX), url.to_owned())
+        })
+    });
+    let mut links: Vec<_> = links.collect();
+    links.sort_by_key(|(priority, _)| *priority);
+    links.into_iter().map(|(_, url)| url).collect()
+}

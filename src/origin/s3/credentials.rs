@@ -1,0 +1,176 @@
+//! AWS credentials from the standard variables, web identity or a profile, renewed in good time.
+//!
+//! The instance metadata service is left out: a proxy should not take up a machine's role unasked.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use aws_lc_rs::{digest, hmac};
+use bytes::Bytes;
+use reqsign_aws_core::{
+    AssumeRoleWithWebIdentityCredentialProvider, Credential, EnvCredentialProvider,
+    ProfileCredentialProvider, SharedConfig,
+};
+use reqsign_core::crypto::CryptoProvider;
+use reqsign_core::time::Timestamp;
+use reqsign_core::{
+    Context, Error, FileRead, HttpSend, OsEnv, ProvideCredential, SigningCredential,
+};
+
+use crate::origin::Failure;
+use crate::origin::transport::{Hop, Transport};
+
+/// Credentials are renewed this long before they expire.
+const MARGIN: Duration = Duration::from_secs(300);
+/// Those with no expiry are read again this often, as a file may have been rewritten.
+const REREAD: Duration = Duration::from_secs(60);
+/// The least time between two renewals of credentials that still work.
+const RETRY: Duration = Duration::from_secs(2);
+
+/// What the signing crate needs of its surroundings.
+#[derive(Clone)]
+struct Services(Arc<Transport>);
+
+impl fmt::Debug for Services {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Services")
+    }
+}
+
+fn sized<const N: usize>(bytes: impl AsRef<[u8]>) -> reqsign_core::Result<[u8; N]> {
+    bytes.as_ref().try_into().map_err(|_| Error::unexpected("a hash has the wrong length"))
+}
+
+impl CryptoProvider for Services {
+    fn sha1(&self, input: &[u8]) -> reqsign_core::Result<[u8; 20]> {
+        sized(digest::digest(&digest::SHA1_FOR_LEGACY_USE_ONLY, input))
+    }
+
+    fn sha256(&self, input: &[u8]) -> reqsign_core::Result<[u8; 32]> {
+        sized(digest::digest(&digest::SHA256, input))
+    }
+
+    fn hmac_sha1(&self, key: &[u8], input: &[u8]) -> reqsign_core::Result<[u8; 20]> {
+        sized(hmac::sign(&hmac::Key::new(hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY, key), input))
+    }
+
+    fn hmac_sha256(&self, key: &[u8], input: &[u8]) -> reqsign_core::Result<[u8; 32]> {
+        sized(hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, key), input))
+    }
+}
+
+impl FileRead for Services {
+    async fn file_read(&self, path: &str) -> reqsign_core::Result<Vec<u8>> {
+        std::fs::read(path).map_err(|error| {
+            Error::config_invalid(format!("cannot read {path}: {error}")).with_source(error)
+        })
+    }
+}
+
+impl HttpSend for Services {
+    async fn http_send(
+        &self,
+        request: http::Request<Bytes>,
+    ) -> reqsign_core::Result<http::Response<Bytes>> {
+        let (head, body) = request.into_parts();
+        let hop = Hop { method: head.method, url: head.uri, headers: head.headers, guarded: false };
+        let fetched = async {
+            let reply = self.0.send(&hop, Some(crate::origin::upload_of(body))).await?;
+            let mut response = http::Response::new(Bytes::new());
+            *response.status_mut() = reply.status;
+            *response.body_mut() = reply.body.small().await?;
+            Ok(response)
+        };
+        fetched.await.map_err(|failure: Failure| Error::unexpected(failure.to_string()))
+    }
+}
+
+pub struct Credentials {
+    pub context: Context,
+    profile: Option<String>,
+    /// None inside means that there are none, and requests go unsigned.
+    current: tokio::sync::Mutex<Option<(Option<Credential>, Instant)>>,
+}
+
+impl Credentials {
+    pub fn new(transport: &Arc<Transport>, profile: Option<String>) -> Self {
+        let services = Services(transport.clone());
+        let context = Context::new()
+            .with_env(OsEnv)
+            .with_crypto(services.clone())
+            .with_file_read(services.clone())
+            .with_http_send(services);
+        Self { context, profile, current: Default::default() }
+    }
+
+    pub async fn profile_region(&self) -> Option<String> {
+        let config = self
+            .profile
+            .iter()
+            .fold(SharedConfig::new(), |config, profile| config.with_profile(profile));
+        config.load(&self.context).await.ok()?.region().map(str::to_owned)
+    }
+
+    pub async fn get(&self) -> Result<Option<Credential>, Failure> {
+        let mut current = self.current.lock().await;
+        let lasts = |credential: &Credential, time| {
+            credential.is_valid_at(Timestamp::now().saturating_add(time))
+        };
+        match current.clone() {
+            Some((Some(known), at))
+                if known.expires_in.is_some()
+                    && (lasts(&known, MARGIN)
+                        || (lasts(&known, RETRY) && at.elapsed() < RETRY)) =>
+            {
+                Ok(Some(known))
+            }
+            Some((known, at))
+                if known.as_ref().is_none_or(|known| known.expires_in.is_none())
+                    && at.elapsed() < REREAD =>
+            {
+                Ok(known)
+            }
+            old => {
+                let still_good =
+                    old.and_then(|(known, _)| known).filter(|known| lasts(known, Duration::ZERO));
+                let renewed =
+                    self.load().await.or_else(|failure| still_good.map(Some).ok_or(failure))?;
+                Ok(current.insert((renewed, Instant::now())).0.clone())
+            }
+        }
+    }
+
+    pub async fn forget(&self) {
+        *self.current.lock().await = None;
+    }
+
+    async fn load(&self) -> Result<Option<Credential>, Failure> {
+        let context = &self.context;
+        let load = async {
+            if let Some(profile) = &self.profile {
+                let found = ProfileCredentialProvider::new()
+                    .with_profile(profile)
+                    .provide_credential(context)
+                    .await?;
+                return found.map(Some).ok_or_else(|| {
+                    Error::config_invalid(format!("the profile {profile:?} has no keys"))
+                });
+            }
+            match EnvCredentialProvider::new().provide_credential(context).await? {
+                None => match AssumeRoleWithWebIdentityCredentialProvider::new()
+                    .provide_credential(context)
+                    .await?
+                {
+                    None => ProfileCredentialProvider::new().provide_credential(context).await,
+                    found => Ok(found),
+                },
+                found => Ok(found),
+            }
+        };
+        load.await.map_err(|error| Failure::Unreachable {
+            host: "the source of AWS credentials".into(),
+            cause: error.to_string(),
+        })
+    }
+}

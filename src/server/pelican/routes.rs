@@ -1,0 +1,142 @@
+//! The prestage and evict routes.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::stream;
+use http::request::Parts;
+use http::{HeaderMap, HeaderValue, StatusCode, header};
+use http_body::Frame;
+
+use crate::cache::{Body, Located, Problem, Purpose, Response, encode_typed};
+use crate::config::split_url;
+use crate::policy::path;
+use crate::policy::request::fingerprint;
+use crate::policy::scope::Action;
+use crate::server::access::{Pass, take_token};
+use crate::server::{Peer, Proxy};
+use crate::upkeep::{self, JobState};
+
+const REPORT_EVERY: Duration = Duration::from_secs(2);
+
+/// None where the request is for neither route.
+pub async fn control(proxy: &Proxy, head: &mut Parts, peer: Peer) -> Option<Response> {
+    let answer = match (head.uri.path().strip_prefix("/pelican/api/v1.0/")?, head.method.as_str()) {
+        ("prestage", "GET") => prestage(proxy, head, peer).await,
+        ("evict", "GET" | "POST" | "DELETE") => evict(proxy, head).await,
+        _ => return None,
+    };
+    Some(answer.unwrap_or_else(|problem| problem.response()))
+}
+
+fn parameter(head: &Parts, name: &str) -> Option<String> {
+    path::parameter(&head.uri.query()?.replace('+', "%20"), name)
+}
+
+/// The object that `?path=` names, if the request's token allows `action` on it.
+async fn authorised(proxy: &Proxy, head: &mut Parts, action: Action) -> Result<Located, Problem> {
+    let path = parameter(head, "path").filter(|path| path.starts_with('/'));
+    let path = path.ok_or_else(|| {
+        Problem::new(StatusCode::BAD_REQUEST, "give a federation path as ?path=/namespace/object")
+    })?;
+    let path = encode_typed(&path.replace('%', "%25").replace('?', "%3F"));
+    let mut federations = proxy
+        .engine
+        .origins
+        .iter()
+        .filter(|origin| origin.pelican().is_some())
+        .map(|origin| &origin.namespace);
+    let target = federations.find_map(|namespace| {
+        namespace.proxy_path(&format!("pelican://{}{path}", split_url(namespace.source.base()).0))
+    });
+    let elsewhere = || Problem::new(StatusCode::NOT_FOUND, "this cache does not serve that path");
+    let mut object = proxy
+        .engine
+        .resolve(target.and_then(|target| target.parse().ok()).ok_or_else(elsewhere)?)?;
+    let guard = proxy
+        .guard(&object.origin)
+        .filter(|_| object.origin.pelican().is_some())
+        .ok_or_else(elsewhere)?;
+    let (token, _) = take_token(
+        &mut head.headers,
+        &mut head.uri.path_and_query().cloned().ok_or_else(elsewhere)?,
+    );
+    if guard.judge(token.as_deref(), action, object.target.path()).await? != Pass::Public {
+        object.token = token;
+    }
+    Ok(object)
+}
+
+fn text(body: Body) -> Response {
+    let mut response = Response::new(body);
+    response
+        .headers_mut()
+        .insert(header::CONTENT_TYPE, HeaderValue::from_static("text/plain; charset=utf-8"));
+    response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    response
+}
+
+async fn prestage(proxy: &Proxy, head: &mut Parts, peer: Peer) -> Result<Response, Problem> {
+    let object = authorised(proxy, head, Action::Read).await?;
+    let caller = object
+        .token
+        .as_ref()
+        .map_or_else(|| format!("anyone at {peer}"), |token| fingerprint(token.as_bytes()));
+    let job = upkeep::prefetch(
+        &proxy.engine,
+        object.ask(None, Purpose::Prefetch, HeaderMap::new()),
+        proxy.upkeep.jobs.ticket(&caller)?,
+    );
+    let lines = stream::unfold((Some(job), Duration::ZERO), |(job, wait)| async move {
+        let job = job?;
+        let _ = tokio::time::timeout(wait, job.end()).await;
+        let info = job.info();
+        let line = match info.state {
+            JobState::Queued => "status: queued\n".to_owned(),
+            JobState::Running => format!("status: active,offset={}\n", info.done_bytes),
+            JobState::Done => "success: ok\n".to_owned(),
+            JobState::Failed | JobState::Cancelled => {
+                let status = info
+                    .error_status
+                    .and_then(|code| StatusCode::from_u16(code).ok())
+                    .unwrap_or(StatusCode::SERVICE_UNAVAILABLE);
+                let message =
+                    info.error.unwrap_or("cancelled".into()).replace(char::is_control, " ");
+                format!(
+                    "failure: {}({}): {message}\n",
+                    status.as_u16(),
+                    status.canonical_reason().unwrap_or("Error")
+                )
+            }
+        };
+        let goes_on = line.starts_with("status");
+        Some((Ok(Frame::data(Bytes::from(line))), (goes_on.then_some(job), REPORT_EVERY)))
+    });
+    Ok(text(Body::stream(lines)))
+}
+
+async fn evict(proxy: &Proxy, head: &mut Parts) -> Result<Response, Problem> {
+    let prefix = authorised(proxy, head, Action::Modify).await?;
+    // Another namespace of this proxy below that path has rules of its own.
+    let is_below = |other: &&std::sync::Arc<crate::origin::Origin>| {
+        other.namespace.prefix.len() > prefix.origin.namespace.prefix.len()
+            && crate::config::below(
+                &other.namespace.prefix,
+                prefix.target.path().trim_end_matches('/'),
+            )
+            .is_some()
+    };
+    if proxy.engine.origins.iter().any(|other| is_below(&other)) {
+        return Err(Problem::new(
+            StatusCode::FORBIDDEN,
+            "other namespaces lie below that path; give a longer one",
+        ));
+    }
+    let immediate = parameter(head, "immediate").as_deref() == Some("true");
+    let evicted = upkeep::evict(&proxy.engine, prefix.target.as_str(), true, !immediate).await?;
+    Ok(text(Body::whole(format!(
+        "{} {} objects\n",
+        if immediate { "evicted" } else { "marked" },
+        evicted.objects
+    ))))
+}

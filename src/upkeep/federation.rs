@@ -1,0 +1,34 @@
+//! Keeps a federation's list of namespaces current, and on disk for when its director is down.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::cache::Engine;
+use crate::origin::Origin;
+
+const REFRESH_EVERY: Duration = Duration::from_secs(60);
+/// While there is no list at all, nothing can be served.
+const FIRST_RETRY: Duration = Duration::from_secs(2);
+
+pub async fn watch(engine: Arc<Engine>, origin: Arc<Origin>) {
+    let Some(pelican) = origin.pelican() else { return };
+    let name = engine.store.memo_name("namespaces", origin.namespace.source.base());
+    if let Some(saved) = engine.store.read_memo(&name) {
+        let _ = pelican.adopt(&saved);
+    }
+    while !engine.config.offline {
+        match pelican.refresh().await {
+            Ok(json) => {
+                let name = name.clone();
+                let _ = engine.on_disk(move |store| store.save_memo(&name, &json)).await;
+            }
+            Err(failure) => tracing::warn!(%failure, "cannot refresh the federation's namespaces"),
+        }
+        tokio::time::sleep(if pelican.directory.load().is_some() {
+            REFRESH_EVERY
+        } else {
+            FIRST_RETRY
+        })
+        .await;
+    }
+}
