@@ -47,12 +47,15 @@ enum IssuerUrl {
 }
 
 impl Directory {
-    /// The namespace with the longest path that holds this one.
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// The namespace with the longest path that holds this one. Where its origins disagree, it is protected.
     pub fn find(&self, path: &str) -> Option<&Advertised> {
-        self.0
-            .iter()
-            .filter(|namespace| within(path, &namespace.path).is_some())
-            .max_by_key(|namespace| namespace.path.trim_end_matches('/').len())
+        self.0.iter().filter(|namespace| within(path, &namespace.path).is_some()).max_by_key(
+            |namespace| (namespace.path.trim_end_matches('/').len(), !namespace.is_public()),
+        )
     }
 
     /// Whether other namespaces lie below a path.

@@ -8,21 +8,24 @@ use std::time::{Duration, Instant};
 use arc_swap::ArcSwapOption;
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri, header};
+use http_body_util::BodyExt;
 use parking_lot::Mutex;
 use percent_encoding::utf8_percent_encode;
 
 use super::redirect::{Shortcut, absolute_location};
 use super::transport::{Hop, Reply, Transport};
-use super::{Call, Failure, Upload, parse_url};
+use super::{Call, Failure, Upload, parse_url, upload_of};
 use crate::config::{Federation, is_confidential, split_url};
 use crate::policy::storable::{is_gone, is_passing_error};
-use crate::policy::{fields, path};
+use crate::policy::{conditional, fields, path};
 pub use directory::Directory;
 
 const MAX_SERVERS: usize = 6;
 const REDISCOVER: Duration = Duration::from_secs(3600);
 /// A server may have to read a whole file to give its checksum.
 const CHECKSUM_WAIT: Duration = Duration::from_secs(2);
+const MAX_PROPFIND_BYTES: usize = 64 << 10;
+const PROPFIND_WAIT: Duration = Duration::from_secs(30);
 
 pub struct Pelican {
     federation: Federation,
@@ -79,14 +82,18 @@ impl Pelican {
     }
 
     pub fn adopt(&self, json: &[u8]) -> Result<(), Failure> {
-        let directory = serde_json::from_slice(json).map_err(|error| {
+        let directory: Directory = serde_json::from_slice(json).map_err(|error| {
             Failure::BadAnswer(format!("the director's list of namespaces: {error}"))
         })?;
+        // A director that has just started lists nothing until the origins advertise again.
+        if directory.is_empty() {
+            return Err(Failure::BadAnswer("the director lists no namespaces".into()));
+        }
         self.directory.store(Some(Arc::new(directory)));
         Ok(())
     }
 
-    pub async fn send(&self, call: &Call, mut upload: Option<Upload>) -> Result<Reply, Failure> {
+    pub async fn send(&self, call: &Call, upload: Option<Upload>) -> Result<Reply, Failure> {
         let is_read = matches!(call.method, Method::GET | Method::HEAD);
         if let Some(server) = call.shortcut.as_ref().filter(|_| is_read)
             && let Some(reply) = self
@@ -101,25 +108,18 @@ impl Pelican {
             Ok(servers) => servers,
             Err(refusal) => return Ok(*refusal),
         };
-        // A body can be sent only once, and a write must not be tried in two places.
-        let tries = if upload.is_none() && (is_read || call.method == "PROPFIND") {
-            MAX_SERVERS
-        } else {
-            1
-        };
-        let mut outcome = Err(Failure::BadAnswer("the director names no server".into()));
-        for server in servers.iter().take(tries) {
-            drop(outcome);
-            outcome = self.ask_server(call, server, upload.take()).await;
-            if outcome
-                .as_ref()
-                .is_ok_and(|reply| !is_passing_error(reply.status) && !is_gone(reply.status))
-            {
-                break;
+        let mut reply = match upload {
+            Some(query) if call.method == "PROPFIND" => {
+                self.ask_in_turn(call, &servers, Some(read_query(query).await?)).await?
             }
-        }
-        let mut reply = outcome?;
-        if call.method == Method::GET
+            None if is_read || call.method == "PROPFIND" => {
+                self.ask_in_turn(call, &servers, None).await?
+            }
+            // A body can be sent only once, and a write must not be tried in two places.
+            upload => self.ask_server(call, servers.first().ok_or_else(no_server)?, upload).await?,
+        };
+        // After a HEAD the bytes are fetched with If-Range, so it has to bring the checksum.
+        if is_read
             && reply.status.is_success()
             && !call.headers.contains_key(header::IF_RANGE)
             && !reply.headers.contains_key("digest")
@@ -127,6 +127,32 @@ impl Pelican {
             let _ = tokio::time::timeout(CHECKSUM_WAIT, self.add_checksum(call, &mut reply)).await;
         }
         Ok(reply)
+    }
+
+    async fn ask_in_turn(
+        &self,
+        call: &Call,
+        servers: &[Shortcut],
+        body: Option<Bytes>,
+    ) -> Result<Reply, Failure> {
+        let (mut missing, mut failed) = (None, Err(no_server()));
+        for server in servers.iter().take(MAX_SERVERS) {
+            match self.ask_server(call, server, body.clone().map(upload_of)).await {
+                Ok(reply) if is_gone(reply.status) => missing = Some(reply),
+                Ok(reply)
+                    if reply.status.is_redirection()
+                        && reply.status != StatusCode::NOT_MODIFIED =>
+                {
+                    failed = Err(Failure::BadAnswer(
+                        "a server that the director names redirects".into(),
+                    ));
+                }
+                Ok(reply) if !is_passing_error(reply.status) => return Ok(reply),
+                outcome => failed = outcome,
+            }
+        }
+        // One server that is down must not turn every absent object into an outage.
+        missing.map_or(failed, Ok)
     }
 
     /// The servers to try in order, or else the director's own answer.
@@ -140,7 +166,9 @@ impl Pelican {
         // With a federation token this is one of the federation's caches, and must not be sent to them.
         let direct = !is_read
             || self.federation.token.is_some()
-            || query.is_some_and(|query| query.contains("directread"));
+            || query.is_some_and(|query| {
+                query.split('&').any(|pair| pair.split('=').next() == Some("directread"))
+            });
         let url = parse_url(&format!(
             "{}/api/v1.0/director/{}{target}",
             self.director().await?,
@@ -186,6 +214,7 @@ impl Pelican {
         Ok(Ok([first]
             .into_iter()
             .chain(others)
+            .filter_map(without_token)
             .map(|url| Shortcut { url, guarded: reply.from_public })
             .collect()))
     }
@@ -226,12 +255,10 @@ impl Pelican {
 
     /// Servers give checksums only in answer to HEAD.
     async fn add_checksum(&self, call: &Call, reply: &mut Reply) -> Option<()> {
-        let mut head = Call { method: Method::HEAD, headers: HeaderMap::new(), ..call.clone() };
-        head.headers.extend(
-            call.headers
-                .get(header::AUTHORIZATION)
-                .map(|token| (header::AUTHORIZATION, token.clone())),
-        );
+        let mut head = Call { method: Method::HEAD, ..call.clone() };
+        for name in conditional::HEADERS.iter().chain([&header::RANGE]) {
+            head.headers.remove(name);
+        }
         head.headers.insert(
             "want-digest",
             HeaderValue::from_static("crc32c, md5;q=0.5, sha;q=0.3, sha-256;q=0.3, crc32;q=0.3"),
@@ -243,6 +270,33 @@ impl Pelican {
             .then_some(())?;
         reply.headers.insert("digest", answer.headers.remove("digest")?).map(drop)
     }
+}
+
+fn no_server() -> Failure {
+    Failure::BadAnswer("the director names no server".into())
+}
+
+/// The director copies a client's token into its URLs, which are kept for other clients' ranges and
+/// may not be https.
+fn without_token(url: Uri) -> Option<Uri> {
+    path::without_parameters(&url.to_string(), &["authz".into()]).parse().ok()
+}
+
+/// The body of a PROPFIND, which each server that is tried needs anew.
+async fn read_query(mut upload: Upload) -> Result<Bytes, Failure> {
+    let refused = |status, detail: &str| Failure::Refused { status, detail: detail.into() };
+    let lost = || refused(StatusCode::BAD_REQUEST, "the body of the PROPFIND did not arrive");
+    let (mut query, deadline) = (Vec::new(), tokio::time::Instant::now() + PROPFIND_WAIT);
+    while let Some(frame) =
+        tokio::time::timeout_at(deadline, upload.frame()).await.map_err(|_| lost())?
+    {
+        query.extend(frame.map_err(|_| lost())?.into_data().unwrap_or_default());
+        if query.len() > MAX_PROPFIND_BYTES {
+            let detail = format!("a PROPFIND may have at most {MAX_PROPFIND_BYTES} bytes");
+            return Err(refused(StatusCode::PAYLOAD_TOO_LARGE, &detail));
+        }
+    }
+    Ok(query.into())
 }
 
 /// The URLs of `Link: <URL>; rel="duplicate"; pri=N`, best first (RFC 6249).
