@@ -16,7 +16,10 @@ pub async fn watch(engine: Arc<Engine>, origin: Arc<Origin>) {
     if let Some(saved) = engine.store.read_memo(&name) {
         let _ = pelican.adopt(&saved);
     }
-    while !engine.config.offline {
+    if engine.config.offline {
+        return;
+    }
+    loop {
         match pelican.refresh().await {
             Ok(json) => {
                 let name = name.clone();
