@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use aws_lc_rs::{digest, hmac};
 use bytes::Bytes;
+use parking_lot::Mutex;
 use reqsign_aws_core::{
     AssumeRoleWithWebIdentityCredentialProvider, Credential, EnvCredentialProvider,
     ProfileCredentialProvider, SharedConfig,
@@ -86,22 +87,29 @@ impl HttpSend for Services {
     }
 }
 
+/// The outcome of the last load, and when it ended. None means that requests go unsigned.
+type Loaded = (Result<Option<Credential>, Failure>, Instant);
+
+fn lasts(credential: &Credential, time: Duration) -> bool {
+    credential.is_valid_at(Timestamp::now().saturating_add(time))
+}
+
 pub struct Credentials {
     pub context: Context,
     profile: Option<String>,
-    /// None inside means that there are none, and requests go unsigned.
-    current: tokio::sync::Mutex<Option<(Option<Credential>, Instant)>>,
+    current: Mutex<Option<Loaded>>,
+    loading: Arc<tokio::sync::Mutex<()>>,
 }
 
 impl Credentials {
-    pub fn new(transport: &Arc<Transport>, profile: Option<String>) -> Self {
+    pub fn new(transport: &Arc<Transport>, profile: Option<String>) -> Arc<Self> {
         let services = Services(transport.clone());
         let context = Context::new()
             .with_env(OsEnv)
             .with_crypto(services.clone())
             .with_file_read(services.clone())
             .with_http_send(services);
-        Self { context, profile, current: Default::default() }
+        Arc::new(Self { context, profile, current: Mutex::default(), loading: Arc::default() })
     }
 
     pub async fn profile_region(&self) -> Option<String> {
@@ -112,37 +120,46 @@ impl Credentials {
         config.load(&self.context).await.ok()?.region().map(str::to_owned)
     }
 
-    pub async fn get(&self) -> Result<Option<Credential>, Failure> {
-        let mut current = self.current.lock().await;
-        let lasts = |credential: &Credential, time| {
-            credential.is_valid_at(Timestamp::now().saturating_add(time))
-        };
-        match current.clone() {
-            Some((Some(known), at))
-                if known.expires_in.is_some()
-                    && (lasts(&known, MARGIN)
-                        || (lasts(&known, RETRY) && at.elapsed() < RETRY)) =>
-            {
-                Ok(Some(known))
+    /// Waits only when there are none that work. Ageing ones are renewed in the background.
+    pub async fn get(self: &Arc<Self>) -> Result<Option<Credential>, Failure> {
+        let asked = Instant::now();
+        let current = self.current.lock().clone();
+        if let Some((Ok(known), at)) = current
+            && known.as_ref().is_none_or(|known| lasts(known, RETRY))
+        {
+            let is_due = match known.as_ref().filter(|known| known.expires_in.is_some()) {
+                Some(known) => !lasts(known, MARGIN) && at.elapsed() >= RETRY,
+                None => at.elapsed() >= REREAD,
+            };
+            if is_due && let Ok(turn) = self.loading.clone().try_lock_owned() {
+                let this = self.clone();
+                tokio::spawn(async move { drop((this.renew().await, turn)) });
             }
-            Some((known, at))
-                if known.as_ref().is_none_or(|known| known.expires_in.is_none())
-                    && at.elapsed() < REREAD =>
-            {
-                Ok(known)
-            }
-            old => {
-                let still_good =
-                    old.and_then(|(known, _)| known).filter(|known| lasts(known, Duration::ZERO));
-                let renewed =
-                    self.load().await.or_else(|failure| still_good.map(Some).ok_or(failure))?;
-                Ok(current.insert((renewed, Instant::now())).0.clone())
-            }
+            return Ok(known);
+        }
+        let _turn = self.loading.lock().await;
+        // Those who waited for one load share its outcome, even a failure.
+        let meanwhile = self.current.lock().clone().filter(|(_, at)| *at >= asked);
+        match meanwhile {
+            Some((outcome, _)) => outcome,
+            None => self.renew().await,
         }
     }
 
-    pub async fn forget(&self) {
-        *self.current.lock().await = None;
+    pub fn forget(&self) {
+        *self.current.lock() = None;
+    }
+
+    /// Keeps credentials that still work if no others can be had.
+    async fn renew(&self) -> Result<Option<Credential>, Failure> {
+        let loaded = self.load().await;
+        let mut current = self.current.lock();
+        let old = current.take().and_then(|(outcome, _)| outcome.ok()?);
+        let outcome = loaded.or_else(|failure| {
+            tracing::warn!(%failure, "cannot load AWS credentials");
+            old.filter(|old| lasts(old, Duration::ZERO)).map(Some).ok_or(failure)
+        });
+        current.insert((outcome, Instant::now())).0.clone()
     }
 
     async fn load(&self) -> Result<Option<Credential>, Failure> {

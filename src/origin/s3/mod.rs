@@ -31,7 +31,7 @@ const FIRST_BACKOFF: Duration = Duration::from_millis(100);
 pub struct S3 {
     bucket: Bucket,
     transport: Arc<Transport>,
-    credentials: Credentials,
+    credentials: Arc<Credentials>,
     /// As configured, until S3 names the right one.
     region: Mutex<Option<String>>,
     /// Seconds by which S3's clock is ahead of this one.
@@ -97,7 +97,9 @@ impl S3 {
     async fn url(&self, method: &Method, url: &str) -> Result<Uri, Failure> {
         let (path, query) = split_url(url).1.split_once('?').unwrap_or((split_url(url).1, ""));
         let refuse = |status, detail: &str| Err(Failure::Refused { status, detail: detail.into() });
-        if path.trim_matches('/').is_empty() {
+        let key: Vec<_> = percent_decode_str(path).collect();
+        // A server that tidies paths would take these for the bucket itself.
+        if key.split(|&byte| byte == b'/').all(|segment| matches!(segment, b"" | b".")) {
             return refuse(StatusCode::NOT_FOUND, "name an object; a bucket is not listed");
         }
         let names_object = |pair: &&str| match pair.split('=').next() {
@@ -113,7 +115,6 @@ impl S3 {
                 "only objects can be written through the proxy; leave out the query",
             );
         }
-        let key: Vec<_> = percent_decode_str(path).collect();
         let key = percent_encode(&key, const { &NOT_UNRESERVED.remove(b'/') });
         parse_url(&format!(
             "{}{key}{}{}",
@@ -177,6 +178,7 @@ impl S3 {
         let mut tried = 0;
         loop {
             tried += 1;
+            let region = self.region().await;
             let mut reply = self
                 .transport
                 .send(&self.signed(method, url, headers).await?, upload.take())
@@ -197,11 +199,11 @@ impl S3 {
                     .await?;
             }
             let error = ErrorDocument::parse(&reply.body.small().await.unwrap_or_default());
-            let mended = self.learn(&error, &said).await;
+            let mended = self.learn(&error, &said, &region);
             let renews =
                 error.is_about_stale_credentials() && !std::mem::replace(&mut renewed, true);
             if renews {
-                self.credentials.forget().await;
+                self.credentials.forget();
             }
             if tried == tries || !(mended || renews || is_passing_error(status)) {
                 return Err(error.failure(status));
@@ -212,8 +214,9 @@ impl S3 {
         }
     }
 
-    /// Takes up the region or the time that an error gives. True if that changes anything.
-    async fn learn(&self, error: &ErrorDocument, headers: &HeaderMap) -> bool {
+    /// Takes up the region or the time that an error gives. True if another try would differ from
+    /// the one that failed, even where a request beside it has learnt the same already.
+    fn learn(&self, error: &ErrorDocument, headers: &HeaderMap, tried_region: &str) -> bool {
         let is_name = |region: &&str| {
             !region.is_empty()
                 && region.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
@@ -222,7 +225,7 @@ impl S3 {
             .or(error.region.as_deref())
             .filter(is_name);
         if let Some(region) = named
-            && region != self.region().await
+            && region != tried_region
         {
             tracing::warn!(region, "the bucket is in another region than the one configured");
             *self.region.lock() = Some(region.to_owned());
