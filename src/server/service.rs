@@ -12,13 +12,13 @@ use super::connection::MAX_HEADER_BYTES;
 use super::route::{self, Route};
 use super::{Peer, pelican, url_mode};
 use crate::cache::{Ask, Engine, Problem, Purpose, Response};
-use crate::config::Namespace;
+use crate::config::{Namespace, Source, below, split_url};
 use crate::origin::{BoxError, Origin};
 use crate::policy::directives::Directives;
-use crate::policy::fields;
 use crate::policy::range::MAX_RANGES;
 use crate::policy::request::Request;
 use crate::policy::scope::Action;
+use crate::policy::{fields, path};
 use crate::upkeep::Upkeep;
 
 pub struct Proxy {
@@ -64,6 +64,26 @@ impl Proxy {
         self.guards.iter().find(|(guarded, _)| Arc::ptr_eq(guarded, origin)).map(|(_, guard)| guard)
     }
 
+    /// A move or copy must not reach what another rule protects. Only the path is judged, as an
+    /// origin may pay no heed to the host.
+    fn confine(&self, head: &Parts, route: &Route) -> Result<(), Problem> {
+        let namespace = &route.origin.namespace;
+        if self.guards.is_empty() || !matches!(namespace.source, Source::Http(_)) {
+            return Ok(());
+        }
+        let stays = |destination: &HeaderValue| {
+            let asked = namespace.origin_url(route.target.path());
+            let url = path::resolve(&asked, destination.as_bytes())?;
+            let rest = below(split_url(&url).1, split_url(namespace.source.base()).1)?;
+            let target = format!("{}{rest}", namespace.prefix).parse().ok()?;
+            Some(Arc::ptr_eq(&self.engine.resolve(target).ok()?.origin, &route.origin))
+        };
+        if head.headers.get_all("destination").iter().all(|value| stays(value) == Some(true)) {
+            return Ok(());
+        }
+        Err(Problem::new(StatusCode::FORBIDDEN, "the Destination lies outside this namespace"))
+    }
+
     pub async fn answer<B>(&self, request: http::Request<B>, peer: Peer) -> Response
     where
         B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
@@ -85,6 +105,7 @@ impl Proxy {
             Some(guard) => Box::pin(clear(guard, &mut head, &mut route)).await,
             None => clear_open(&head, &route, peer),
         };
+        let cleared = cleared.and_then(|cleared| self.confine(&head, &route).map(|()| cleared));
         let (origin, forward) = (route.origin.clone(), route.forward);
         let wishes = origin.pelican().map(|_| pelican::Wishes::take(&mut head.headers));
         let (ask, cleared) = match cleared
