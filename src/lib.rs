@@ -18,6 +18,7 @@ mod policy;
 mod server;
 mod store;
 mod upkeep;
+mod upload;
 
 pub use cache::Body;
 pub use config::{Config, ConfigError};

@@ -49,11 +49,17 @@ impl Cache {
     /// Opens an object by its proxy path or its origin URL.
     ///
     /// It fails with `NotFound` if the origin has no such object, and fails too if the origin
-    /// forbids storing it.
+    /// forbids storing it or it has unsent writes.
     pub async fn reader(&self, object: &str) -> io::Result<Reader> {
         let engine = &self.0.0;
         let located = engine.locate(object).map_err(io_error)?;
         let ask = |range| located.ask(range, Purpose::Read, HeaderMap::new());
+        if self.1.upkeep.uploads.read(&ask(None)).await.is_some() {
+            return Err(io::Error::new(
+                ErrorKind::ResourceBusy,
+                "the object has unsent writes; read it through the service",
+            ));
+        }
         let obtained = match engine
             .obtain(&ask(Some(Spec::Bounded { first: 0, last: 0 })), true)
             .await

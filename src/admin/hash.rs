@@ -17,7 +17,7 @@ use super::{Answer, Shared, bad_request};
 use crate::cache::{Obtained, Problem, Purpose, Response, Unobtainable};
 use crate::metrics::Counter;
 use crate::origin::Failure;
-use crate::policy::range::{ContentRange, Span, Spec};
+use crate::policy::range::{ContentRange, Span, Spec, clip};
 use crate::store::EntryId;
 
 const MAX_LABEL: usize = 64;
@@ -105,6 +105,14 @@ pub async fn hash(State(admin): Shared, Json(request): Json<HashRequest>) -> Ans
     };
     let ask =
         admin.engine.locate(&request.object)?.ask(Some(spec), Purpose::Read, HeaderMap::new());
+    if let Some(unsent) = admin.upkeep.uploads.read(&ask).await.transpose()? {
+        if unsent.status() == StatusCode::RANGE_NOT_SATISFIABLE {
+            return Err(past_the_end(
+                ContentRange::of(unsent.headers()).and_then(|range| range.length).unwrap_or(0),
+            ));
+        }
+        return answer(of_response(unsent, &span).await?, false);
+    }
     for _ in 0..3 {
         let obtained = match admin.engine.obtain(&ask, false).await {
             Err(Unobtainable::Uncacheable(response)) => {
@@ -116,10 +124,10 @@ pub async fn hash(State(admin): Shared, Json(request): Json<HashRequest>) -> Ans
         if span.end > version.length() {
             return Err(past_the_end(version.length()));
         }
-        let key = version.validator.as_ref().map(|validator| Key {
+        let key = version.validator().map(|validator| Key {
             content: (
                 version.entry.id,
-                version.selector.clone(),
+                version.selector().clone(),
                 validator.if_range(),
                 version.length(),
             ),
@@ -174,8 +182,7 @@ async fn of_response(mut response: Response, span: &Span) -> Result<u64, Problem
             .map_err(|error| Problem::new(StatusCode::BAD_GATEWAY, error.to_string()))?
             .into_data()
             .unwrap_or_default();
-        let within = |offset: u64| offset.saturating_sub(at).min(data.len() as u64) as usize;
-        hasher.update(&data[within(span.start)..within(span.end)]);
+        hasher.update(&clip(&data, at, span));
         at += data.len() as u64;
     }
     Ok(hasher.digest())

@@ -10,6 +10,7 @@ mod prometheus;
 pub mod remove;
 pub mod stats;
 pub mod token;
+pub mod uploads;
 
 use std::sync::Arc;
 use std::time::Instant;

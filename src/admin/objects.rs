@@ -168,7 +168,7 @@ fn summary(engine: &Engine, version: &Held) -> Summary {
         map: map(&spans, length),
         ttl_seconds: ttl,
         last_used_at: standing.last_used,
-        pinned: standing.kept,
+        pinned: standing.pinned,
         marked: standing.marked,
         superseded: version.role() == Role::Superseded,
     }
@@ -190,14 +190,14 @@ fn details(engine: &Engine, version: &Held) -> Details {
         summary: summary(engine, version),
         headers: head.headers.iter().map(header).collect(),
         vary: version
-            .selector
+            .selector()
             .fields
             .iter()
             .cloned()
             .map(|(name, value)| Header { name, value })
             .collect(),
         age_seconds: head.age(clock::now()) / 1000,
-        validator: version.validator.as_ref().map(|validator| validator.if_range()),
+        validator: version.validator().map(|validator| validator.if_range()),
         checksums: in_hex(integrity.computed),
         origin_checksums: in_hex(integrity.stated),
         block_bytes: version.layout.payload(),
@@ -268,7 +268,9 @@ impl Admin {
     pub(super) async fn stored(&self, object: &str) -> Result<(String, Vec<Held>), Problem> {
         let located = self.engine.locate(object)?;
         let entry = self.engine.entry(&located.origin, located.target.as_str()).await?;
-        match entry.all() {
+        let mut versions = entry.all();
+        versions.retain(|version| version.role() != Role::Unsent);
+        match versions {
             versions if versions.is_empty() => Err(Problem::new(
                 StatusCode::NOT_FOUND,
                 format!("{} is not in the cache", entry.name),

@@ -11,7 +11,9 @@ use utoipa::{OpenApi, ToSchema};
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
-use super::{Admin, OPEN_PATHS, check, dashboard, fill, hash, objects, prometheus, remove, stats};
+use super::{
+    Admin, OPEN_PATHS, check, dashboard, fill, hash, objects, prometheus, remove, stats, uploads,
+};
 
 /// An error, as in RFC 9457.
 #[derive(Serialize, ToSchema)]
@@ -48,6 +50,10 @@ pub fn routes() -> (Router<Arc<Admin>>, utoipa::openapi::OpenApi) {
         .routes(routes!(fill::pins, fill::pin, fill::unpin))
         .routes(routes!(fill::jobs))
         .routes(routes!(fill::job, fill::cancel))
+        .routes(routes!(uploads::list, uploads::discard))
+        .routes(routes!(uploads::retry))
+        .routes(routes!(uploads::overwrite))
+        .routes(routes!(uploads::export))
         .routes(routes!(dashboard::address))
         .routes(routes!(document))
         .split_for_parts();

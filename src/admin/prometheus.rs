@@ -158,6 +158,41 @@ impl Page {
         );
     }
 
+    fn uploads(&mut self, stats: &Stats, admin: &Admin) {
+        let (queue, uploads) = (&stats.uploads, &admin.upkeep.uploads);
+        for (name, help, value) in [
+            (
+                "rangecache_uploads_queued",
+                "Paths with unsent writes, parked ones included.",
+                queue.queued,
+            ),
+            ("rangecache_uploads_parked", "Uploads that wait for an operator.", queue.parked),
+            (
+                "rangecache_upload_dirty_bytes",
+                "Bytes that the origin does not have.",
+                queue.dirty_bytes,
+            ),
+            (
+                "rangecache_upload_oldest_age_seconds",
+                "Age of the oldest unsent write.",
+                queue.oldest_seconds,
+            ),
+            (
+                "rangecache_writes_accepted_total",
+                "Writes answered with 202.",
+                uploads.accepted.get(),
+            ),
+            (
+                "rangecache_uploads_delivered_total",
+                "Uploads that reached their origin.",
+                uploads.delivered.get(),
+            ),
+            ("rangecache_upload_failures_total", "Tries that failed.", uploads.failures.get()),
+        ] {
+            self.family(name, help).value(value);
+        }
+    }
+
     fn upkeep(&mut self, admin: &Admin) {
         let (store, hashes) = (&admin.engine.store.metrics, &admin.hashes);
         for (name, help, counter) in [
@@ -222,6 +257,7 @@ pub async fn metrics(State(admin): Shared) -> Result<impl IntoResponse, Problem>
     page.family("rangecache_flights", "Transfers from origins under way.").value(stats.flights);
     page.space(&stats);
     page.traffic(&admin);
+    page.uploads(&stats, &admin);
     page.upkeep(&admin);
     Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], page.text))
 }

@@ -91,6 +91,7 @@ pub struct Stats {
     pub pins: u64,
     pub pinned_bytes: u64,
     pub flights: u64,
+    pub uploads: crate::upload::UploadStats,
     pub traffic: TrafficStats,
     pub directories: Vec<DirectoryUsage>,
     pub namespaces: Vec<NamespaceStats>,
@@ -118,6 +119,7 @@ impl Admin {
             size_bytes: directories.iter().map(|directory| directory.size_bytes).sum(),
             pins,
             pinned_bytes,
+            uploads: self.upkeep.uploads.stats(),
             flights: engine.underway.list().len() as u64,
             traffic: TrafficStats::of(engine.origins.iter().map(|origin| &*origin.traffic)),
             directories,
@@ -126,7 +128,8 @@ impl Admin {
     }
 
     async fn health(&self) -> Result<Health, Problem> {
-        let reasons = self.engine.on_disk(|store| store.troubles()).await?;
+        let mut reasons = self.engine.on_disk(|store| store.troubles()).await?;
+        reasons.extend(self.upkeep.uploads.troubles());
         Ok(Health { status: if reasons.is_empty() { "ok" } else { "degraded" }.into(), reasons })
     }
 }

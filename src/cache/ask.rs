@@ -62,7 +62,7 @@ impl Ask {
     pub(super) fn is_suited_by(&self, version: &Version) -> bool {
         let head = version.head.load();
         version.role() == Role::Current
-            && version.selector.matches(&self.request, &head.headers)
+            && version.selector().matches(&self.request, &head.headers)
             && storable::may_serve(&self.request, &head)
     }
 
@@ -71,7 +71,7 @@ impl Ask {
     }
 
     /// The request as the client made it, less what was meant only for this proxy.
-    pub(super) fn as_sent(&self, engine: &Engine) -> Call {
+    pub fn as_sent(&self, engine: &Engine) -> Call {
         let mut headers = self.request.headers.clone();
         fields::remove_hop_by_hop(&mut headers);
         headers.append(header::VIA, engine.via.clone());

@@ -188,7 +188,7 @@ impl Engine {
         let head =
             version.head.load().updated(&reply.headers, errand.arrival(&reply), errand.ask.rules());
         let mut own_headers = own_headers(&reply.headers, &head);
-        let shareable = errand.may_store(&head, &reply) && version.selector.covers(&head.headers);
+        let shareable = errand.may_store(&head, &reply) && version.selector().covers(&head.headers);
         if shareable {
             self.store.update_head(&version, head);
         } else {
@@ -247,11 +247,12 @@ impl Engine {
         };
         entry.uncacheable_until.store(0, Relaxed);
         let own_headers = own_headers(&reply.headers, &head);
-        let replaces = |old: &Version| old.selector.matches(&ask.request, &old.head.load().headers);
+        let replaces =
+            |old: &Version| old.selector().matches(&ask.request, &old.head.load().headers);
         // A request that did not wait its turn may bring the very version that is stored.
         let twin = entry.find(|old| {
             old.role() == Role::Current
-                && old.selector == selector
+                && *old.selector() == selector
                 && validator.is_some()
                 && length != UNKNOWN
                 && is_same_version(old, &reply.headers, Some(length))

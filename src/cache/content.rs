@@ -45,13 +45,13 @@ impl Multipart {
         Ok(multipart)
     }
 
-    fn before(&self, span: &Span) -> Bytes {
+    pub fn before(&self, span: &Span) -> Bytes {
         let range = ContentRange { span: Some(span.clone()), length: Some(self.length) };
         format!("\r\n--{}\r\n{}Content-Range: {range}\r\n\r\n", self.boundary, self.content_type)
             .into()
     }
 
-    fn ending(&self) -> Bytes {
+    pub fn ending(&self) -> Bytes {
         format!("\r\n--{}--\r\n", self.boundary).into()
     }
 }

@@ -41,7 +41,7 @@ impl Leg {
 
 /// Whether a response carries the very bytes of a version. `length` is that of the whole, if stated.
 pub fn is_same_version(version: &Version, headers: &HeaderMap, length: Option<u64>) -> bool {
-    version.validator.as_ref().is_some_and(|validator| validator.matches(headers))
+    version.validator().is_some_and(|validator| validator.matches(headers))
         && fields::content_coding(headers) == fields::content_coding(&version.head.load().headers)
         && (version.length() == UNKNOWN || length.is_none_or(|length| length == version.length()))
 }
@@ -61,7 +61,7 @@ impl Engine {
         request: Request<'_>,
     ) -> Result<(Leg, RangeSupport), Failure> {
         let Request { ask, version, span, mut support, shortcut } = request;
-        let validator = version.validator.as_ref().ok_or(Failure::Changed)?;
+        let validator = version.validator().ok_or(Failure::Changed)?;
         loop {
             let range = (support != RangeSupport::Refused).then(|| match span.end {
                 UNKNOWN => Spec::From(span.start),

@@ -64,7 +64,7 @@ impl Engine {
 
     /// The whole version that a pin keeps, whether or not the origin still has it.
     pub(super) fn pinned(&self, entry: &Arc<Entry>) -> Option<Held> {
-        entry.find(|version| version.is_complete() && self.store.is_kept(version.id))
+        entry.find(|version| version.is_complete() && self.store.standing(version.id).pinned)
     }
 }
 

@@ -35,9 +35,13 @@ use tokio_util::task::TaskTracker;
 
 pub use ask::{Ask, Purpose};
 pub use body::Body;
+pub use content::Multipart;
 pub use obtain::{Located, MAX_URL_BYTES, Obtained, Unobtainable, encode_typed};
+pub use plan::first_lacking;
 pub use problem::Problem;
 pub use reader::Reader;
+pub use respond::{precondition_response, set_content_range, unsatisfiable};
+pub use status::{CacheStatus, Outcome};
 pub use underway::FlightInfo;
 
 use crate::config::{Config, below};

@@ -15,7 +15,7 @@ use super::{Ask, Body, Engine, Problem, Purpose, Response};
 use crate::origin::{Download, Failure, Reply, Upload};
 use crate::policy::conditional::{self, Verdict};
 use crate::policy::head::remove_body_digests;
-use crate::policy::range::{Extent, Span};
+use crate::policy::range::{Extent, Span, clip};
 use crate::policy::{fields, path};
 
 impl Engine {
@@ -194,9 +194,7 @@ fn slice(ask: &Ask, body: Download, wanted: Span) -> Body {
                         body.broken("the body is shorter than its Content-Range")
                     })??;
                     let Ok(data) = frame.into_data() else { continue };
-                    let within =
-                        |offset: u64| offset.saturating_sub(at).min(data.len() as u64) as usize;
-                    let piece = data.slice(within(wanted.start)..within(wanted.end));
+                    let piece = clip(&data, at, &wanted);
                     at += data.len() as u64;
                     if !piece.is_empty() {
                         return Ok(Some((Frame::data(piece), (body, at))));

@@ -90,6 +90,7 @@ impl Client {
         engine.store.opening().await;
         if engine.store.is_open() {
             upkeep.pins.list().await;
+            upkeep.uploads.clone().resume().await;
         }
         let server = tokio::spawn(server::serve(
             engine.clone(),

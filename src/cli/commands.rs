@@ -5,7 +5,7 @@ use clap::{Args, CommandFactory, Parser, Subcommand};
 use super::client::{Client, Needs};
 use super::flags::Flags;
 use super::output::Output;
-use super::{Exit, check, config, fill, key, look, print, remove, serve};
+use super::{Exit, check, config, fill, key, look, print, remove, serve, uploads};
 use crate::upkeep::JobKind;
 
 /// An encrypting HTTP cache for large files that fetches only the byte ranges it lacks
@@ -70,6 +70,8 @@ Each flag is also a variable (--max-size is RANGECACHE_MAX_SIZE) and a key in th
     /// Evict the least useful data, down to the low watermark or to a size
     #[command(after_help = "Examples:\n  rangecache purge\n  rangecache purge --to 2GB")]
     Purge(Local<remove::Purge>),
+    /// See and steer the writes that have yet to reach their origin
+    Uploads(Local<Nested<uploads::Command>>),
     /// Add, remove or list the keys that open the cache
     Key(Local<Nested<key::Command>>),
     /// Write or check a configuration file
@@ -155,6 +157,12 @@ impl Cli {
             Command::Purge(local) => local.run(Server, remove::purge),
             Command::Ui(local) => {
                 local.run(Server, async |client, _, output| look::ui(client, output).await)
+            }
+            Command::Uploads(local) => {
+                let needs = local.own.command.needs();
+                local.run(needs, async |client, own, output| {
+                    uploads::run(client, own.command, output).await
+                })
             }
             Command::Key(local) => {
                 key::run(local.own.command, &local.flags.config()?, Output { json: local.json })

@@ -58,6 +58,18 @@ fn render_stats(stats: &Stats, stopped: bool) -> String {
         "Pinned".into(),
         format!("{}, {}", counted(stats.pins, "object"), show_size(stats.pinned_bytes)),
     ]);
+    if stats.uploads.queued > 0 {
+        let uploads = &stats.uploads;
+        facts.row([
+            "Unsent".into(),
+            format!(
+                "{}, {}, {} parked",
+                counted(uploads.queued, "object"),
+                show_size(uploads.dirty_bytes),
+                uploads.parked
+            ),
+        ]);
+    }
     if !stopped {
         let kinds = format!(
             "{} hit, {} revalidated, {} partial, {} missed",

@@ -12,6 +12,7 @@ mod look;
 mod output;
 mod remove;
 mod serve;
+mod uploads;
 
 use std::io::Write;
 use std::process::ExitCode;

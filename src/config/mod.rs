@@ -28,11 +28,11 @@ pub(crate) use namespace::{BaseUrl, Namespace, Rules, below};
 use settings as key;
 pub(crate) use source::{Bucket, Federation, Source, expand_osdf, split_url};
 pub(crate) use template::template;
-pub(crate) use values::parse_size;
 pub(crate) use values::{
     AllowedHost, LogFormat, LogLevel, Redirects, ValidatorChoice, has_valid_port, show_size,
 };
 use values::{Count, FileMode, Listen, Rate, Size, Timeout};
+pub(crate) use values::{parse_duration, parse_size};
 pub(crate) use yaml::decode as decode_text;
 
 /// A setting that cannot be used. The message names where it was given and how to mend it.
@@ -62,6 +62,11 @@ pub struct Config {
     /// The certificate chain and its key.
     pub(crate) tls: Option<(PathBuf, PathBuf)>,
     pub(crate) admin_tls: bool,
+    pub(crate) write_back_quota: values::Amount,
+    pub(crate) upload_workers: usize,
+    pub(crate) upload_connect_timeout: Duration,
+    pub(crate) upload_backoff_min: Duration,
+    pub(crate) upload_backoff_max: Duration,
     pub(crate) allow_hosts: Vec<AllowedHost>,
     pub(crate) offline: bool,
     pub(crate) max_connections: usize,
@@ -140,6 +145,11 @@ impl Config {
                 (chain, key) => chain.zip(key),
             },
             admin_tls: layers.get(&key::ADMIN_TLS)?,
+            write_back_quota: layers.get(&key::WRITE_BACK_QUOTA)?,
+            upload_workers: layers.get::<Count>(&key::UPLOAD_WORKERS)?.0,
+            upload_connect_timeout: layers.get::<Timeout>(&key::UPLOAD_CONNECT_TIMEOUT)?.0,
+            upload_backoff_min: layers.get::<Timeout>(&key::UPLOAD_BACKOFF_MIN)?.0,
+            upload_backoff_max: layers.get::<Timeout>(&key::UPLOAD_BACKOFF_MAX)?.0,
             allow_hosts: layers.list(&key::ALLOW_HOST)?,
             offline: layers.get(&key::OFFLINE)?,
             max_connections: layers.get::<Count>(&key::MAX_CONNECTIONS)?.0,

@@ -69,6 +69,7 @@ pub struct Namespace {
     pub mirrors: Vec<BaseUrl>,
     pub headers: Vec<AddedHeader>,
     pub access: Access,
+    pub write_back: bool,
     pub rules: Rules,
     pub ignore_query: Vec<String>,
     pub weight: usize,
@@ -95,8 +96,13 @@ impl Namespace {
             return Err(layers
                 .error(setting, "in URL mode this would apply to every site; give an origin too"));
         }
+        let write_back = layers.get(&key::WRITE_BACK)?;
+        if write_back && matches!(source, Source::AnyUrl | Source::Pelican(_)) {
+            return Err(layers.error(&key::WRITE_BACK, "writes are held back only for an http, https or s3 origin; set this in such a namespace"));
+        }
         Ok(Self {
             prefix,
+            write_back,
             access: Access::new(layers, matches!(source, Source::Pelican(_)))?,
             source: source.configured(layers)?,
             mirrors: layers.each(&key::MIRRORS, |text, _| BaseUrl::parse(text))?,

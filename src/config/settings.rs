@@ -170,6 +170,20 @@ settings! {
         STORE_SET_COOKIE "store_set_cookie" Namespace Switch, Default("false"),
             "Store Set-Cookie and send it to every client";
     }
+    "Write-back" {
+        WRITE_BACK "write_back" Namespace Switch, Default("false"),
+            "Accept PUT, PATCH and DELETE onto the disk and deliver them later";
+        WRITE_BACK_QUOTA "write_back_quota" Server One("SIZE|PERCENT"), Default("75%"),
+            "Most unsent data; a percentage is of the space below the high watermarks";
+        UPLOAD_WORKERS "upload_workers" Server One("COUNT"), Default("4"),
+            "Uploads that run at once";
+        UPLOAD_CONNECT_TIMEOUT "upload_connect_timeout" Server One("DURATION"), Default("10s"),
+            "Time for an upload to connect";
+        UPLOAD_BACKOFF_MIN "upload_backoff_min" Server One("DURATION"), Default("15s"),
+            "Wait after an upload's first failure; it doubles with each further one";
+        UPLOAD_BACKOFF_MAX "upload_backoff_max" Server One("DURATION"), Default("300s"),
+            "Longest wait between two tries";
+    }
     "S3 and Pelican" {
         S3_ENDPOINT "s3_endpoint" Namespace One("URL|aws"), Example("https://minio.example.com:9000"),
             "Where an s3:// origin is. Default: $AWS_ENDPOINT_URL_S3, $AWS_ENDPOINT_URL, or Amazon";

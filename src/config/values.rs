@@ -48,6 +48,10 @@ impl Value for Size {
     }
 }
 
+pub fn parse_duration(text: &str) -> Result<Duration, String> {
+    Duration::read(text)
+}
+
 pub fn parse_size(text: &str) -> Result<u64, String> {
     Size::read(text).map(|size| size.0)
 }

@@ -21,6 +21,7 @@ pub use body::{BoxError, Download, TRANSFER_STATUS, Upload, upload_of};
 pub use failure::{Failure, root_cause};
 pub use pelican::Pelican;
 pub use redirect::Shortcut;
+pub use s3::NOT_UNRESERVED;
 pub use slots::Headroom;
 use transport::{Hop, Transport};
 pub use transport::{Network, Reply};
@@ -67,6 +68,14 @@ impl Origin {
             Source::Pelican(federation) => Kind::Pelican(Pelican::new(federation, &transport)),
         };
         Self { transport, kind, traffic, namespace, preferred: Mutex::new((0, Instant::now())) }
+    }
+
+    /// The same origin with connections of its own, so that uploads never keep clients waiting.
+    pub fn for_uploads(&self, connect_timeout: Duration) -> Self {
+        Self::new(
+            self.transport.separate_network(),
+            Arc::new(Namespace { connect_timeout, ..(*self.namespace).clone() }),
+        )
     }
 
     pub fn pelican(&self) -> Option<&Pelican> {

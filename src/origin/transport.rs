@@ -101,6 +101,17 @@ impl Transport {
         }
     }
 
+    pub fn separate_network(&self) -> Arc<Network> {
+        let Network { tls, proxies, allowed, offline, .. } = &*self.network;
+        Arc::new(Network {
+            tls: tls.clone(),
+            proxies: proxies.clone(),
+            allowed: allowed.clone(),
+            slots: Slots::default(),
+            offline: *offline,
+        })
+    }
+
     pub async fn send(&self, hop: &Hop, upload: Option<Upload>) -> Result<Reply, Failure> {
         if self.network.offline {
             return Err(Failure::Offline);

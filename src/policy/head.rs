@@ -47,6 +47,11 @@ impl Head {
         Self::assemble(if partial { StatusCode::OK } else { status }, headers, arrival, rules)
     }
 
+    /// For bytes that no origin has described yet.
+    pub fn blank() -> Self {
+        Self::derive(StatusCode::OK, HeaderMap::new(), Arrival::default(), 0, Directives::default())
+    }
+
     /// This response with the headers of a 304, a HEAD or another part of the same bytes (§3.2).
     pub fn updated(&self, newer: &HeaderMap, arrival: Arrival, rules: &Rules) -> Self {
         let mut newer = newer.clone();

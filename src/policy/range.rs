@@ -249,3 +249,9 @@ impl Extent {
 pub fn may_refuse_ranges(status: StatusCode) -> bool {
     matches!(status.as_u16(), 400 | 405 | 406 | 416 | 501)
 }
+
+/// The part of `bytes`, which begin at `offset`, that lies in `wanted`.
+pub fn clip(bytes: &bytes::Bytes, offset: u64, wanted: &Span) -> bytes::Bytes {
+    let within = |at: u64| at.saturating_sub(offset).min(bytes.len() as u64) as usize;
+    bytes.slice(within(wanted.start)..within(wanted.end.max(wanted.start)))
+}

@@ -17,6 +17,9 @@ pub struct Selector {
 }
 
 impl Selector {
+    /// That of a response which varies on nothing.
+    pub const ANY: Self = Self { fields: Vec::new(), credential: None };
+
     /// None where no later request can match, as with `Vary: *`.
     pub fn new(request: &Request, response: &HeaderMap) -> Option<Self> {
         let fields = varied_names(response)?.into_iter().map(|name| {

@@ -23,7 +23,7 @@ use crate::upkeep::Upkeep;
 
 pub struct Proxy {
     pub(super) engine: Arc<Engine>,
-    pub(super) upkeep: Upkeep,
+    pub upkeep: Upkeep,
     guards: Vec<(Arc<Origin>, Guard)>,
     has_federation: bool,
 }
@@ -97,6 +97,9 @@ impl Proxy {
         // Boxed, or each hit would pay for moving the state of all that may follow.
         let mut response = match wishes {
             Some(wishes) => Box::pin(wishes.answer(engine, ask, upload())).await,
+            None if self.upkeep.uploads.concerns(&ask) => {
+                Box::pin(self.upkeep.uploads.answer(ask, upload())).await
+            }
             None => match engine.answer_at_once(&ask) {
                 Some(hit) => hit,
                 None => Box::pin(engine.answer(ask, upload())).await,

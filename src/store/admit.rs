@@ -14,9 +14,10 @@ use super::layout::MAX_INLINE;
 use super::queues::Tier;
 use super::version::{Description, Removal, Role, Version};
 use super::writer::counted_bytes;
-use super::{Entry, Held, Store, VersionId};
+use super::{Entry, Folder, Held, Integrity, Store, VersionId};
 use crate::clock;
 use crate::policy::head::Head;
+use crate::policy::vary::Selector;
 
 /// Variants kept of one URL. The oldest makes way.
 pub const MAX_VARIANTS: usize = 32;
@@ -36,27 +37,12 @@ impl Store {
         description: Description,
         replaces: impl Fn(&Version) -> bool,
     ) -> io::Result<Held> {
-        let key = Key::new(random()?);
-        let own = self.keys.name(&[
-            b"version",
-            &entry.id.0,
-            &super::record::encode(&description.selector)?,
-            &random::<16>()?,
-        ]);
-        let (id, length) = (VersionId::new(entry.id, &own), description.length);
-        let inline = if length <= MAX_INLINE { length as usize } else { 0 };
-        let record_bytes =
-            counted_bytes(256 + entry.name.len() + description.head.size() + inline, length);
-        let version = Held {
-            entry: entry.clone(),
-            version: Arc::new(Version::new(id, self.layout, key, description)),
-        };
-
+        let version = self.new_version(entry, description)?;
         let has_room = self.has_room_for_a_record();
         let mut versions = entry.versions.write();
         if versions.generation == generation {
             self.retire_where(&mut versions, |old| {
-                old.selector == version.selector || replaces(old)
+                old.selector() == version.selector() || replaces(old)
             });
         }
         if versions.generation == generation && has_room {
@@ -69,31 +55,89 @@ impl Store {
             {
                 self.retire_where(&mut versions, |old| old.id == oldest);
             }
-            versions.list.push(version.version.clone());
-            let regions = vec![Region::new(
-                WHOLE_RECORD,
-                HOME,
-                0,
-                Recency { at: clock::now(), tier: Tier::Once },
-            )];
-            self.catalog.lock().insert(Listing {
-                id,
-                name: &entry.name,
-                namespace: &entry.namespace,
-                length,
-                record_bytes,
-                regions,
-            });
+            self.enlist(&mut versions, &version);
         } else {
             self.retire(&version);
         }
         drop(versions);
-        if length == 0 {
+        if version.length() == 0 {
             self.verify_later(&version);
         }
         self.save_version_later(&version);
         self.keep_hot(entry);
         Ok(version)
+    }
+
+    fn new_version(&self, entry: &Arc<Entry>, description: Description) -> io::Result<Held> {
+        let own = self.keys.name(&[
+            b"version",
+            &entry.id.0,
+            &super::record::encode(&description.selector)?,
+            &random::<16>()?,
+        ]);
+        let version = Version::new(
+            VersionId::new(entry.id, &own),
+            self.layout,
+            Key::new(random()?),
+            description,
+        );
+        Ok(Held { entry: entry.clone(), version: Arc::new(version) })
+    }
+
+    fn enlist(&self, versions: &mut Versions, version: &Held) {
+        let (entry, length) = (&version.entry, version.length());
+        let inline = if length <= MAX_INLINE { length as usize } else { 0 };
+        let record_bytes =
+            counted_bytes(256 + entry.name.len() + version.head.load().size() + inline, length);
+        let regions = vec![Region::new(
+            WHOLE_RECORD,
+            HOME,
+            0,
+            Recency { at: clock::now(), tier: Tier::Once },
+        )];
+        versions.list.push(version.version.clone());
+        let mut catalog = self.catalog.lock();
+        catalog.insert(Listing {
+            id: version.id,
+            name: &entry.name,
+            namespace: &entry.namespace,
+            length,
+            record_bytes,
+            regions,
+        });
+        catalog.set_kept(version.id, Folder::Uploads, version.role() == Role::Unsent);
+    }
+
+    /// A place for the body of a write. It is kept, and no request finds it.
+    pub fn draft(&self, entry: &Arc<Entry>, length: u64) -> io::Result<Held> {
+        let description = Description {
+            selector: Selector::ANY,
+            validator: None,
+            head: Head::blank(),
+            length,
+            integrity: Integrity::default(),
+        };
+        let version = self.new_version(entry, description)?;
+        version.set_role(Role::Unsent);
+        self.enlist(&mut entry.versions.write(), &version);
+        Ok(version)
+    }
+
+    /// Makes the body of a delivered write the current version of its entry.
+    pub fn promote(&self, version: &Held, description: Description) {
+        let Description { selector, validator, head, integrity, .. } = description;
+        version.selector.get_or_init(|| selector);
+        validator.into_iter().for_each(|validator| _ = version.validator.set(validator));
+        version.head.store(Arc::new(head));
+        version.change_integrity(|own| *own = integrity);
+        let chunks: Vec<_> = version.placement.read().chunks.keys().copied().collect();
+        let mut versions = version.entry.versions.write();
+        self.retire_where(&mut versions, |other| other.id != version.id);
+        version.unsaved.lock().chunks.extend(chunks);
+        version.set_role(Role::Current);
+        drop(versions);
+        self.save_version_later(version);
+        self.keep_hot(&version.entry);
     }
 
     fn has_room_for_a_record(&self) -> bool {
@@ -123,7 +167,7 @@ impl Store {
     /// Removes a version whose bytes are wrong, even if it is pinned.
     pub fn discard(&self, version: &Held) {
         self.kept_trouble.fetch_or(self.is_kept(version.id), Relaxed);
-        self.keep(version, false);
+        self.keep(version, Folder::Pins, false);
         self.remove(version);
     }
 
@@ -141,6 +185,9 @@ impl Store {
         list.retain(|version| {
             let goes = test(version);
             if goes && self.is_kept(version.id) {
+                if version.role() == Role::Unsent {
+                    return true;
+                }
                 self.kept_trouble.store(true, Relaxed);
                 version.set_role(Role::Superseded);
                 version.unsaved.lock().version = true;

@@ -9,7 +9,7 @@ use utoipa::ToSchema;
 
 use super::catalog::{Item, MAX_NAME};
 use super::queues::Tier;
-use super::{Entry, Held, Store, Version, VersionId};
+use super::{Entry, Folder, Held, Store, Version, VersionId};
 use crate::config::below;
 use crate::policy::range::Span;
 
@@ -58,7 +58,7 @@ pub struct ChunkInfo {
 pub struct Standing {
     pub disk_bytes: u64,
     pub last_used: u64,
-    pub kept: bool,
+    pub pinned: bool,
     pub marked: bool,
 }
 
@@ -68,7 +68,7 @@ impl Item {
             disk_bytes: self.regions.iter().map(|region| u64::from(region.bytes)).sum::<u64>()
                 + u64::from(self.record_bytes),
             last_used: self.regions.iter().map(|region| region.used().at).max().unwrap_or(0),
-            kept: self.kept,
+            pinned: self.keepers & Folder::Pins.bit() != 0,
             marked: self.regions.iter().any(|region| region.used().tier == Tier::Marked),
         }
     }
@@ -118,7 +118,10 @@ impl Store {
         };
         let (mut best, mut worst, mut total, mut ahead) = (Vec::new(), None::<Bookmark>, 0, 0);
         self.for_each_item(|item| {
-            if (query.pinned_only && !item.kept) || !(query.matches)(&item.name) {
+            if item.keepers & Folder::Uploads.bit() != 0
+                || (query.pinned_only && item.keepers == 0)
+                || !(query.matches)(&item.name)
+            {
                 return;
             }
             total += 1;

@@ -9,6 +9,7 @@ use smallvec::SmallVec;
 
 use super::disk::{DiskNumber, HOME};
 use super::id::{EntryId, VersionId};
+use super::notes::Folder;
 use super::queues::{Cursor, Ghosts, Place, Queues, Tier};
 
 /// The region that stands for a version with no blocks, so that it has a place in the order too.
@@ -63,8 +64,8 @@ pub struct Item {
     pub length: u64,
     pub record_bytes: u32,
     pub namespace: u16,
-    /// Pinned or unsent, and so in no queue.
-    pub kept: bool,
+    /// One bit for each folder of notes that keeps it. A kept version is in no queue.
+    pub keepers: u8,
     /// In order, and never empty.
     pub regions: SmallVec<[Region; 1]>,
 }
@@ -240,7 +241,7 @@ impl Catalog {
             length,
             record_bytes: 0,
             namespace,
-            kept: false,
+            keepers: 0,
             regions: SmallVec::new(),
         });
         let items = &self.items;
@@ -298,7 +299,7 @@ impl Catalog {
         item.regions
             .insert(item.regions.partition_point(|other| other.number < region.number), region);
         let (tier, place, weight) = queued(slot, &region);
-        if !item.kept {
+        if item.keepers == 0 {
             self.queues
                 .entry((region.disk, item.namespace))
                 .or_default()
@@ -323,10 +324,14 @@ impl Catalog {
     }
 
     /// False for a version that it does not know.
-    pub fn set_kept(&mut self, id: VersionId, kept: bool) -> bool {
+    pub fn set_kept(&mut self, id: VersionId, keeper: Folder, keeps: bool) -> bool {
         let Some(slot) = self.slot(id) else { return false };
         let Some(item) = &mut self.items[slot as usize] else { return false };
-        if std::mem::replace(&mut item.kept, kept) != kept {
+        let was_kept = item.keepers != 0;
+        item.keepers =
+            if keeps { item.keepers | keeper.bit() } else { item.keepers & !keeper.bit() };
+        let kept = item.keepers != 0;
+        if kept != was_kept {
             for region in &item.regions {
                 let (tier, place, weight) = queued(slot, region);
                 let queues = self.queues.entry((region.disk, item.namespace)).or_default();

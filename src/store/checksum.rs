@@ -162,6 +162,9 @@ impl Store {
 
     /// Has a version that has just become complete verified in the background.
     pub(super) fn verify_later(&self, version: &Held) {
+        if version.role() == super::Role::Unsent {
+            return;
+        }
         // A body in the index is quicker hashed now than written twice.
         if let Some(body) = version.inline.get().filter(|_| !version.awaits_verification()) {
             let mut hasher = Hasher::new([Algorithm::Sha256]);

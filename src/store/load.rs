@@ -21,7 +21,7 @@ const NEVER_USED: Recency = Recency { at: 0, tier: Tier::Once };
 impl Store {
     /// The entry of a URL, which may have no versions. It reads the index, so it blocks.
     pub fn entry(&self, namespace: &str, name: &str, url: &str) -> io::Result<Arc<Entry>> {
-        let id = EntryId(self.keys.name(&[b"entry", namespace.as_bytes(), url.as_bytes()]));
+        let id = self.entry_id(namespace, url);
         if !self.is_open() {
             return Err(io::Error::other("the index is not open"));
         }
@@ -34,6 +34,10 @@ impl Store {
             )
         };
         self.registry.get_or_load(id, load)
+    }
+
+    pub fn entry_id(&self, namespace: &str, url: &str) -> EntryId {
+        EntryId(self.keys.name(&[b"entry", namespace.as_bytes(), url.as_bytes()]))
     }
 
     /// For restoring from a note, which must work however the index is doing.

@@ -20,14 +20,20 @@ use super::{Held, Store, VersionId, files};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Folder {
     Pins,
+    Uploads,
 }
 
 impl Folder {
-    const ALL: [Self; 1] = [Self::Pins];
+    const ALL: [Self; 2] = [Self::Pins, Self::Uploads];
+
+    pub(super) fn bit(self) -> u8 {
+        1 << self as u8
+    }
 
     fn name(self) -> &'static str {
         match self {
             Self::Pins => "pins",
+            Self::Uploads => "uploads",
         }
     }
 }
@@ -47,10 +53,13 @@ struct Note {
 }
 
 /// A note as it was found at start-up. Its versions are in the catalog and kept.
-pub(super) struct Restored {
+pub struct Restored<T = Bytes> {
     folder: Folder,
-    name: String,
-    detail: Option<Bytes>,
+    pub name: String,
+    /// None where the note is unreadable.
+    pub detail: Option<T>,
+    /// Those that live in no index, and so only as long as they are held.
+    pub versions: Vec<Held>,
 }
 
 impl Store {
@@ -91,16 +100,21 @@ impl Store {
         }
     }
 
-    /// The notes that start-up found in a folder, by name, with None for one that is unreadable.
-    pub fn take_notes<T: DeserializeOwned>(&self, folder: Folder) -> Vec<(String, Option<T>)> {
+    pub fn has_notes(&self, folder: Folder) -> bool {
+        fs::read_dir(self.folder(folder)).is_ok_and(|mut notes| notes.next().is_some())
+    }
+
+    /// The notes that start-up found in a folder.
+    pub fn take_notes<T: DeserializeOwned>(&self, folder: Folder) -> Vec<Restored<T>> {
         let taken: Vec<_> =
             self.restored.lock().extract_if(.., |note| note.folder == folder).collect();
-        taken
-            .into_iter()
-            .map(|note| {
-                (note.name, note.detail.and_then(|detail| rmp_serde::from_slice(&detail).ok()))
-            })
-            .collect()
+        let decode = |Restored { folder, name, detail, versions }: Restored| Restored {
+            folder,
+            name,
+            detail: detail.and_then(|detail| rmp_serde::from_slice(&detail).ok()),
+            versions,
+        };
+        taken.into_iter().map(decode).collect()
     }
 
     /// Syncs a version's files, and describes what they hold.
@@ -109,9 +123,14 @@ impl Store {
         let placed = version.placement.read().chunks.clone();
         let mut chunks = Vec::new();
         let mut dirs = HashSet::new();
+        // What a note has named before is synced, and its disk may be away for now.
+        let is_synced = version.role() == Role::Unsent && version.synced.load(Relaxed);
         for (&chunk, &disk) in &placed {
             // Described first, so that the note claims no block that was written after the sync.
             chunks.extend(self.chunk_record(version, chunk).map(|record| (chunk, record)));
+            if is_synced {
+                continue;
+            }
             self.chunk_file(version, chunk, None)?.sync_data()?;
             dirs.extend(
                 self.disk(disk)
@@ -123,6 +142,7 @@ impl Store {
             );
         }
         dirs.iter().try_for_each(|dir| fs::File::open(dir)?.sync_all())?;
+        version.synced.store(true, Relaxed);
         Ok(Snapshot {
             id: version.id,
             record: self.version_record(version).ok_or_else(gone)?,
@@ -172,16 +192,19 @@ impl Store {
             if detail.is_none() {
                 tracing::error!(folder = folder.name(), name, "a note is damaged beyond repair");
             }
-            for snapshot in versions {
-                if let Err(error) = self.restore(snapshot) {
-                    tracing::error!(%error, folder = folder.name(), name, "cannot restore a version");
-                }
-            }
-            self.restored.lock().push(Restored { folder, name, detail });
+            let restore = |snapshot| {
+                self.restore(folder, snapshot).inspect_err(|error| tracing::error!(%error, folder = folder.name(), name, "cannot restore a version")).ok()
+            };
+            let versions = versions
+                .into_iter()
+                .filter_map(restore)
+                .filter(|_| folder == Folder::Uploads)
+                .collect();
+            self.restored.lock().push(Restored { folder, name, detail, versions });
         }
     }
 
-    fn restore(&self, snapshot: Snapshot) -> io::Result<()> {
+    fn restore(&self, folder: Folder, snapshot: Snapshot) -> io::Result<Held> {
         let Snapshot { id, record, chunks } = snapshot;
         let entry = self.entry_or_empty(id.entry(), &record.name, &record.namespace);
         let records = Records { id, version: record::encode(&record)?, chunks };
@@ -195,8 +218,9 @@ impl Store {
             version
         });
         self.adopt_noted_blocks(&version, records);
-        self.keep(&version, true);
-        Ok(())
+        version.synced.store(true, Relaxed);
+        self.keep(&version, folder, true);
+        Ok(version)
     }
 
     /// The index may have been a moment behind the note when the process died.
@@ -228,11 +252,11 @@ impl Store {
 
     /// A kept version is never evicted, and stays, superseded, where another would be removed.
     /// False if it is too late for that.
-    pub fn keep(&self, version: &Held, kept: bool) -> bool {
+    pub fn keep(&self, version: &Held, keeper: Folder, kept: bool) -> bool {
         // Under the locks of eviction and removal, so that neither is half-way through this version.
         let turn = self.evicting.lock();
         let versions = version.entry.versions.write();
-        let listed = self.catalog.lock().set_kept(version.id, kept);
+        let listed = self.catalog.lock().set_kept(version.id, keeper, kept);
         drop((versions, turn));
         if !kept && version.role() != Role::Current {
             self.remove(version);
@@ -254,6 +278,6 @@ impl Store {
     }
 
     pub fn is_kept(&self, id: VersionId) -> bool {
-        self.catalog.lock().get(id).is_some_and(|item| item.kept)
+        self.catalog.lock().get(id).is_some_and(|item| item.keepers != 0)
     }
 }

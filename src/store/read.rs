@@ -77,6 +77,13 @@ impl Store {
             }) {
                 Ok(content) => return Ok(Some(cut(version, &blocks, content, span))),
                 Err(error) if is_out_of_resources(&error) => return Err(error),
+                // It cannot be fetched again, and the disk may recover, so nothing is dropped.
+                Err(error) if version.role() == super::Role::Unsent => {
+                    return Err(io::Error::new(
+                        error.kind(),
+                        format!("an unsent write cannot be read from its disk: {error}"),
+                    ));
+                }
                 Err(_) if checked => self.drop_blocks(version, blocks, &version.io.lock()),
                 Err(_) => drop(self.check_blocks(version, blocks.start..blocks.end + CHECK_AHEAD)?),
             }

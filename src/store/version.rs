@@ -29,6 +29,7 @@ use crate::policy::vary::Selector;
 pub const UNKNOWN: u64 = u64::MAX;
 
 /// What the first response says of a version.
+#[derive(Clone)]
 pub struct Description {
     pub selector: Selector,
     pub validator: Option<Validator>,
@@ -62,13 +63,16 @@ pub enum Role {
     Current,
     /// The origin has moved on, but a pin keeps this until the new version is whole.
     Superseded,
+    /// The body of a write that the origin does not have. Only a note records it, never the index.
+    Unsent,
 }
 
 pub struct Version {
     pub id: VersionId,
     pub layout: Layout,
-    pub selector: Selector,
-    pub validator: Option<Validator>,
+    /// Both are set for good, at the latest when a write has been delivered.
+    pub(super) selector: OnceLock<Selector>,
+    pub(super) validator: OnceLock<Validator>,
     pub head: ArcSwap<Head>,
     pub(super) key: Key,
     pub(super) length: AtomicU64,
@@ -81,6 +85,7 @@ pub struct Version {
     pub(super) removal: OnceLock<Removal>,
     pub(super) integrity: Mutex<Integrity>,
     pub(super) unverified: AtomicBool,
+    pub(super) synced: AtomicBool,
     role: AtomicU8,
     complete: AtomicBool,
     cipher: OnceLock<Option<BlockCipher>>,
@@ -92,8 +97,11 @@ impl Version {
         Self {
             id,
             layout,
-            selector: description.selector,
-            validator: description.validator,
+            selector: Some(description.selector)
+                .filter(|selector| *selector != Selector::ANY)
+                .map(OnceLock::from)
+                .unwrap_or_default(),
+            validator: description.validator.map(OnceLock::from).unwrap_or_default(),
             head: ArcSwap::from_pointee(description.head),
             key,
             length: AtomicU64::new(description.length),
@@ -105,6 +113,7 @@ impl Version {
             removal: OnceLock::new(),
             unverified: AtomicBool::new(!description.integrity.unverified().is_empty()),
             integrity: Mutex::new(description.integrity),
+            synced: AtomicBool::new(false),
             role: AtomicU8::new(Role::Current as u8),
             complete: AtomicBool::new(description.length == 0),
             cipher: OnceLock::new(),
@@ -117,8 +126,18 @@ impl Version {
         self.length.load(Ordering::Acquire)
     }
 
+    pub fn selector(&self) -> &Selector {
+        static ANY: Selector = Selector::ANY;
+        self.selector.get().unwrap_or(&ANY)
+    }
+
+    pub fn validator(&self) -> Option<&Validator> {
+        self.validator.get()
+    }
+
     pub fn role(&self) -> Role {
-        [Role::Current, Role::Superseded][usize::from(self.role.load(Ordering::Acquire))]
+        [Role::Current, Role::Superseded, Role::Unsent]
+            [usize::from(self.role.load(Ordering::Acquire))]
     }
 
     pub(super) fn set_role(&self, role: Role) {
@@ -140,7 +159,7 @@ impl Version {
 
     /// Whether bytes of a later response can be joined to those that are here.
     pub fn is_resumable(&self) -> bool {
-        self.validator.is_some()
+        self.validator().is_some()
     }
 
     pub fn has(&self, span: &Span) -> bool {

@@ -122,8 +122,8 @@ impl Store {
             length: Some(version.length()).filter(|&length| length != UNKNOWN)?,
             layout: version.layout,
             key: version.key.clone(),
-            selector: version.selector.clone(),
-            validator: version.validator.clone(),
+            selector: version.selector().clone(),
+            validator: version.validator().cloned(),
             head: (**version.head.load()).clone(),
             role: version.role(),
             checksums: version.integrity(),
@@ -218,7 +218,10 @@ impl Writer<'_> {
             (std::mem::take(&mut versions.dropped), versions.list.clone())
         };
         self.changes.extend(dropped.into_iter().map(Change::DeleteVersion));
-        for version in live.into_iter().filter(|version| version.length() != UNKNOWN) {
+        for version in live
+            .into_iter()
+            .filter(|version| version.length() != UNKNOWN && version.role() != super::Role::Unsent)
+        {
             let version = Held { entry: entry.clone(), version };
             let unsaved = std::mem::take(&mut *version.unsaved.lock());
             if let Some(record) = unsaved.version.then(|| store.version_record(&version)).flatten()

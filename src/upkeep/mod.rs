@@ -21,17 +21,19 @@ pub use scan::{Scan, ScanKind, check_version};
 pub use scrubber::Throttle;
 
 use crate::cache::Engine;
+use crate::upload::Uploads;
 
 #[derive(Clone)]
 pub struct Upkeep {
     pub jobs: Arc<jobs::Jobs>,
     pub pins: Arc<pins::Pins>,
+    pub uploads: Arc<Uploads>,
 }
 
 impl Upkeep {
     pub fn new(engine: &Arc<Engine>) -> Self {
         let jobs = jobs::Jobs::new(engine);
-        Self { pins: pins::Pins::new(engine, &jobs), jobs }
+        Self { pins: pins::Pins::new(engine, &jobs), jobs, uploads: Uploads::new(engine) }
     }
 
     /// Starts the work that needs no asking. It ends when the engine closes.
@@ -40,6 +42,7 @@ impl Upkeep {
             tracing::warn!(%error, "cannot save the settings for commands that run while the server is stopped");
         }
         drop(engine.spawn(space::watch(engine.clone())));
+        drop(engine.spawn(self.uploads.clone().resume()));
         drop(engine.spawn(self.pins.clone().keep()));
         for origin in engine.origins.iter().filter(|origin| origin.pelican().is_some()) {
             drop(engine.spawn(federation::watch(engine.clone(), origin.clone())));

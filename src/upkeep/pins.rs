@@ -83,8 +83,8 @@ impl Pins {
         let load = || async {
             self.engine.store.ready().await;
             let notes = self.engine.store.take_notes::<Record>(Folder::Pins).into_iter();
-            self.pins.lock().extend(notes.filter_map(|(name, record)| {
-                Some((name, Pin { record: record?, ..Pin::default() }))
+            self.pins.lock().extend(notes.filter_map(|note| {
+                Some((note.name, Pin { record: note.detail?, ..Pin::default() }))
             }));
         };
         self.loaded.get_or_init(load).await;
@@ -178,7 +178,7 @@ impl Pins {
             store.remove_note(Folder::Pins, &name)?;
             let pin = this.pins.lock().remove(&name);
             for version in pin.iter().flat_map(|pin| this.versions(&pin.record)) {
-                store.keep(&version, false);
+                store.keep(&version, Folder::Pins, false);
             }
             std::io::Result::Ok(pin)
         };
@@ -216,7 +216,7 @@ impl Pins {
             if record.bytes > old.bytes && record.bytes + others > store.room_to_keep() {
                 return Err(does_not_fit(record.bytes, others, store.room_to_keep()));
             }
-            versions.iter().for_each(|version| _ = store.keep(version, true));
+            versions.iter().for_each(|version| _ = store.keep(version, Folder::Pins, true));
             let known: Vec<_> =
                 versions.iter().filter(|version| version.length() != UNKNOWN).collect();
             let saved = store.save_note(Folder::Pins, &name, &record, &known);
@@ -226,7 +226,7 @@ impl Pins {
                 .iter()
                 .filter(|version| ![stands.whole, stands.next].contains(&Some(version.id)))
             {
-                store.keep(version, false);
+                store.keep(version, Folder::Pins, false);
             }
             if stands.object.is_empty() {
                 this.pins.lock().remove(&name);

@@ -1,0 +1,68 @@
+//! The queue of writes that have yet to reach their origin.
+
+use axum::Json;
+use axum::extract::{Query, State};
+use axum::response::IntoResponse;
+use http::header;
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use super::objects::Named;
+use super::{Answer, Shared};
+use crate::cache::Problem;
+use crate::upload::UploadInfo;
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct UploadList {
+    pub uploads: Vec<UploadInfo>,
+}
+
+#[derive(Serialize, Deserialize, IntoParams, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct OneOrAll {
+    /// A proxy path or an origin URL. Without it, every upload.
+    #[param(nullable = false)]
+    pub object: Option<String>,
+}
+
+/// The paths with unsent writes, oldest first
+#[utoipa::path(get, path = "/v1/uploads", operation_id = "uploads", params(OneOrAll), responses((status = OK, description = "The uploads", body = UploadList)))]
+pub async fn list(State(admin): Shared, Query(which): Query<OneOrAll>) -> Answer<UploadList> {
+    Ok(Json(UploadList { uploads: admin.upkeep.uploads.list(which.object.as_deref()).await? }))
+}
+
+/// Try waiting and parked uploads again now, on the same conditions
+#[utoipa::path(post, path = "/v1/uploads/retry", request_body = OneOrAll, responses((status = OK, description = "The uploads", body = UploadList)))]
+pub async fn retry(State(admin): Shared, Json(which): Json<OneOrAll>) -> Answer<UploadList> {
+    Ok(Json(UploadList {
+        uploads: admin.upkeep.uploads.retry(which.object.as_deref(), false).await?,
+    }))
+}
+
+/// Send an upload whatever the origin holds, which is then lost
+#[utoipa::path(post, path = "/v1/uploads/overwrite", request_body = Named, responses((status = OK, description = "The upload", body = UploadList)))]
+pub async fn overwrite(State(admin): Shared, Json(named): Json<Named>) -> Answer<UploadList> {
+    Ok(Json(UploadList { uploads: admin.upkeep.uploads.retry(Some(&named.object), true).await? }))
+}
+
+/// Give up a path's unsent writes, which are then lost
+#[utoipa::path(delete, path = "/v1/uploads", params(Named), responses((status = OK, description = "What was discarded", body = UploadList)))]
+pub async fn discard(State(admin): Shared, Query(named): Query<Named>) -> Answer<UploadList> {
+    Ok(Json(UploadList { uploads: vec![admin.upkeep.uploads.discard(&named.object).await?] }))
+}
+
+/// The content that an upload would send
+#[utoipa::path(get, path = "/v1/uploads/export", params(Named), responses((status = OK, description = "The bytes", content_type = "application/octet-stream")))]
+pub async fn export(
+    State(admin): Shared,
+    Query(named): Query<Named>,
+) -> Result<impl IntoResponse, Problem> {
+    let (length, bytes) = admin.upkeep.uploads.export(&named.object).await?;
+    Ok((
+        [
+            (header::CONTENT_TYPE, "application/octet-stream".to_owned()),
+            (header::CONTENT_LENGTH, length.to_string()),
+        ],
+        axum::body::Body::from_stream(bytes),
+    ))
+}

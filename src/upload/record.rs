@@ -1,0 +1,157 @@
+//! What the journal holds for one path. `docs/storage-format.md` describes it.
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, HeaderValue, header};
+use serde::{Deserialize, Serialize};
+
+use super::extents::Extents;
+use crate::policy::range::Span;
+use crate::policy::{date, fields, validator};
+
+/// Names the ETag that a delivered version had while it was queued.
+pub const LOCAL_ETAG: HeaderName = HeaderName::from_static("rangecache-local-etag");
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Note {
+    Write(Box<Record>),
+    Parts(Parts),
+}
+
+/// All unsent writes to one path, folded into the state that they come to.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Record {
+    pub object: String,
+    /// Changes with each write.
+    pub etag: String,
+    pub first_accepted: u64,
+    pub last_accepted: u64,
+    /// None after a DELETE.
+    pub content: Option<Content>,
+    /// What the origin should hold now.
+    pub replaces: Remote,
+    /// What has been sent, and so may be at the origin although no answer said so.
+    pub attempts: Vec<Attempt>,
+    pub parked: Option<String>,
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Content {
+    pub length: u64,
+    /// Gaps are filled from the version that the write replaces.
+    pub extents: Extents,
+    pub headers: Vec<(String, Bytes)>,
+}
+
+impl Content {
+    /// Keeps the headers that describe a representation.
+    pub fn headers_from(headers: &HeaderMap) -> Vec<(String, Bytes)> {
+        let describes = |name: &str| {
+            name.starts_with("x-amz-meta-")
+                || matches!(
+                    name,
+                    "content-type"
+                        | "content-encoding"
+                        | "content-language"
+                        | "content-disposition"
+                        | "cache-control"
+                        | "expires"
+                )
+        };
+        headers
+            .iter()
+            .filter(|(name, _)| describes(name.as_str()))
+            .map(|(name, value)| (name.to_string(), Bytes::copy_from_slice(value.as_bytes())))
+            .collect()
+    }
+
+    pub fn header_map(&self) -> HeaderMap {
+        let parse = |(name, value): &(String, Bytes)| {
+            Some((name.parse::<HeaderName>().ok()?, HeaderValue::from_bytes(value).ok()?))
+        };
+        self.headers.iter().filter_map(parse).collect()
+    }
+
+    pub fn gaps(&self) -> Vec<Span> {
+        self.extents.gaps(&(0..self.length))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Remote {
+    /// The origin has not been seen since before the write.
+    Unknown,
+    /// An operator said to overwrite whatever is there.
+    Any,
+    Absent,
+    Present(Identity),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Identity {
+    pub etag: Option<String>,
+    /// Seconds since 1970.
+    pub modified: Option<u64>,
+    pub length: Option<u64>,
+}
+
+impl Identity {
+    pub fn of(headers: &HeaderMap, length: Option<u64>) -> Self {
+        Self {
+            etag: fields::text(headers, header::ETAG).map(str::to_owned),
+            modified: date::of_header(headers, header::LAST_MODIFIED),
+            length,
+        }
+    }
+
+    /// Goes by what both know.
+    pub fn is_same(&self, other: &Self) -> bool {
+        let agree = |ours: Option<u64>, theirs: Option<u64>| {
+            ours.zip(theirs).is_none_or(|(ours, theirs)| ours == theirs)
+        };
+        agree(self.length, other.length)
+            && match self.etag.as_deref().zip(other.etag.as_deref()) {
+                Some((ours, theirs)) => validator::opaque(ours) == validator::opaque(theirs),
+                None => agree(self.modified, other.modified),
+            }
+    }
+}
+
+impl Remote {
+    /// The headers that make a write depend on this state.
+    pub fn conditions(&self) -> HeaderMap {
+        let condition = match self {
+            Self::Absent => Some((header::IF_NONE_MATCH, "*".to_owned())),
+            Self::Present(Identity { etag: Some(etag), .. }) if !validator::is_weak(etag) => {
+                Some((header::IF_MATCH, etag.clone()))
+            }
+            Self::Present(identity) => {
+                identity.modified.map(|at| (header::IF_UNMODIFIED_SINCE, date::format(at)))
+            }
+            Self::Unknown | Self::Any => None,
+        };
+        condition.and_then(|(name, value)| Some((name, value.parse().ok()?))).into_iter().collect()
+    }
+}
+
+/// Enough to tell whether what the origin holds came from here.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Attempt {
+    /// The `Record::etag` that was sent.
+    pub write: String,
+    /// None for a DELETE.
+    pub length: Option<u64>,
+    pub spans: Vec<Span>,
+    /// Of the bytes in `spans`.
+    pub sha256: Bytes,
+}
+
+/// An S3 multipart upload. It has a note of its own, since it must outlast its write to be aborted.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Parts {
+    pub object: String,
+    pub write: String,
+    pub upload_id: String,
+    pub etags: Vec<String>,
+}
