@@ -3,6 +3,7 @@ from pathlib import Path
 
 import pytest
 
+from s3 import S3, run_s3
 from servers import Nginx, Proxy, run_nginx, run_proxy
 from stress import Server
 
@@ -31,3 +32,15 @@ def url_proxy(tmp_path: Path) -> Iterator[Proxy]:
 def server(tmp_path: Path, nginx: Nginx) -> Server:
     """rangecache in front of `nginx`, for the test to start."""
     return Server(tmp_path, nginx)
+
+
+@pytest.fixture(scope="session")
+def s3(tmp_path_factory: pytest.TempPathFactory) -> Iterator[S3]:
+    with run_s3(tmp_path_factory.mktemp("s3")) as server:
+        yield server
+
+
+@pytest.fixture
+def bucket(s3: S3) -> str:
+    """The name of an empty bucket on `s3`."""
+    return s3.new_bucket()

@@ -4,8 +4,8 @@ import os
 import socket
 import subprocess
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from http.client import HTTPConnection
 from pathlib import Path
@@ -58,15 +58,28 @@ def wait_until(what: str, condition: Callable[[], bool]) -> None:
 
 @contextmanager
 def running(
-    command: Sequence[str | Path], output: Path, ready: Callable[[], bool]
-) -> Iterator[None]:
-    """Runs a server from the time it is `ready`, and expects it to stop cleanly."""
-    with output.open("wb") as stdout:
-        process = subprocess.Popen(command, env=CLEAN_ENV, stdin=subprocess.DEVNULL, stdout=stdout)
+    command: Sequence[str | Path],
+    output: Path,
+    ready: Callable[[], bool],
+    env: Mapping[str, str] | None = None,
+    log: Path | None = None,
+) -> Iterator[int]:
+    """Runs a server from the time it is `ready`, and expects it to stop cleanly.
+
+    Gives its process id. Its standard error goes to `log`, or else to pytest.
+    """
+    with output.open("wb") as stdout, log.open("wb") if log else nullcontext() as stderr:
+        process = subprocess.Popen(
+            command,
+            env={**CLEAN_ENV, **(env or {})},
+            stdin=subprocess.DEVNULL,
+            stdout=stdout,
+            stderr=stderr,
+        )
     try:
         wait_until(f"{command[0]} to start", lambda: process.poll() is not None or ready())
         if process.returncode is None:
-            yield
+            yield process.pid
             process.terminate()
         if status := process.wait(PATIENCE_SECONDS):
             raise subprocess.CalledProcessError(status, command)
@@ -121,10 +134,13 @@ def run_nginx(home: Path) -> Iterator[Nginx]:
 @dataclass(frozen=True)
 class Proxy:
     url: str
+    pid: int = 0
 
 
 @contextmanager
-def run_proxy(home: Path, *flags: str) -> Iterator[Proxy]:
+def run_proxy(
+    home: Path, *flags: str, env: Mapping[str, str] | None = None, log: Path | None = None
+) -> Iterator[Proxy]:
     """Runs the binary that RANGECACHE_BIN names. The same `home` gives the same cache."""
     home.mkdir(exist_ok=True)
     banner = home / "stdout"
@@ -135,5 +151,5 @@ def run_proxy(home: Path, *flags: str) -> Iterator[Proxy]:
         *("--cache-dir", home / "cache", "--key-file", home / "key"),
         *flags,
     ]
-    with running(command, banner, ready=lambda: "Try: " in banner.read_text()):
-        yield Proxy(banner.read_text().split("listening on ")[1].split()[0])
+    with running(command, banner, lambda: "Try: " in banner.read_text(), env, log) as pid:
+        yield Proxy(banner.read_text().split("listening on ")[1].split()[0], pid)
