@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from . import far, hit_ratio, memory, scale, speed
+from . import far, hit_ratio, memory, scale, speed, upload
 
 BENCHMARKS = {
     "scale": scale.run,
@@ -14,6 +14,7 @@ BENCHMARKS = {
     "speed": speed.run,
     "speed-10x": speed.run_tenfold,
     "far": far.run,
+    "upload": upload.run,
 }
 CHOICES = BENCHMARKS | far.PARTS
 

@@ -1,6 +1,6 @@
 """One HTTP connection that is kept alive."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
 from http.client import HTTPConnection, HTTPResponse
 
@@ -20,6 +20,13 @@ class Client:
         if response.status != (206 if span else 200):
             raise RuntimeError(f"{path} gave {response.status}")
         return response
+
+    def put(self, path: str, body: Iterable[memoryview], length: int) -> None:
+        self._connection.request("PUT", path, body, self._headers | {"Content-Length": str(length)})
+        response = self._connection.getresponse()
+        said = response.read()
+        if response.status != 202:
+            raise RuntimeError(f"{path} gave {response.status}: {said!r}")
 
     def drain(self, path: str, span: range | None = None) -> int:
         """Throws the body away and returns its length."""
