@@ -85,6 +85,10 @@ impl Uploads {
     ) -> Result<Option<String>, Setback> {
         let content = record.content.as_ref().ok_or_else(|| lacking("content"))?;
         let size = content.length.div_ceil(MAX_PARTS).next_multiple_of(1 << 20).max(SMALLEST_PART);
+        // An overwrite takes its clean parts from the current version, and earlier parts may hold another's.
+        if record.replaces == Remote::Any && !content.gaps().is_empty() {
+            self.abort_stale_parts(slot, courier, None).await?;
+        }
         let resumed = slot.parts.lock().clone();
         let mut parts = match resumed {
             Some(parts) => parts,
@@ -132,14 +136,17 @@ impl Uploads {
             }
             parts.etags.push(answer(reply).await?.e_tag.ok_or_else(|| lacking("ETag"))?);
         };
-        let outcome = match reply.status {
-            StatusCode::NOT_FOUND => Err(Setback::Passing(
-                "S3 no longer knows the multipart upload, so it starts again".into(),
-            )),
-            _ => Ok(answer(reply).await?.e_tag),
-        };
+        if reply.status == StatusCode::NOT_FOUND {
+            drop(reply);
+            // It may be the replaced object that is gone, and then the parts are still there.
+            self.abort_stale_parts(slot, courier, None).await?;
+            return Err(Setback::Passing(
+                "S3 no longer has the multipart upload or the object, so it starts again".into(),
+            ));
+        }
+        let etag = answer(reply).await?.e_tag;
         self.save_parts(slot, None).await?;
-        outcome
+        Ok(etag)
     }
 }
 
