@@ -1,8 +1,6 @@
 """A file system that is really full or read-only, and injected I/O errors."""
 
 import errno
-import os
-import shutil
 from collections.abc import Iterator
 from itertools import count
 from pathlib import Path
@@ -10,45 +8,22 @@ from pathlib import Path
 import pytest
 
 from clients import run
+from disks import DISK, as_root, fill, free, small_disk
 from servers import Nginx, wait_until
 from stress import MIB, MIXED_SIZES, Server, publish
 
-DISK = 32 * MIB
 FLOOR = 8 * MIB
 FLAGS = ("--max-size", "1GiB", "--min-free", str(FLOOR))
 # The index grows without asking for room, and eviction then makes up for it.
 INDEX_GROWTH = MIB
 
 
-def as_root(*command: str | Path) -> None:
-    """Fails, and so fails the test, with neither root nor sudo."""
-    run(*(() if os.geteuid() == 0 else ("sudo", "--non-interactive")), *command)
-
-
 @pytest.fixture
 def disk(tmp_path: Path, server: Server) -> Iterator[Path]:
     """A small tmpfs that holds the cache of `server`."""
-    path = tmp_path / "disk"
-    path.mkdir()
-    as_root("mount", "-t", "tmpfs", "-o", f"size={DISK},uid={os.getuid()}", "tmpfs", path)
-    server.cache = path / "cache"
-    yield path
-    as_root("umount", path)
-
-
-def free(disk: Path) -> int:
-    return shutil.disk_usage(disk).free
-
-
-def fill(disk: Path) -> None:
-    """Takes every free byte, as another program might."""
-    with (disk / "filler").open("ab", buffering=0) as filler:
-        try:
-            for _ in range(DISK // MIB + 2):
-                filler.write(bytes(MIB))
-        except OSError as error:
-            if error.errno != errno.ENOSPC:
-                raise
+    with small_disk(tmp_path / "disk") as path:
+        server.cache = path / "cache"
+        yield path
 
 
 def expect_degraded(server: Server, files: dict[str, bytes]) -> None:

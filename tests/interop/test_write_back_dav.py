@@ -1,0 +1,83 @@
+"""Write-back to nginx's WebDAV module, with curl."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from subprocess import CalledProcessError
+
+import pytest
+
+from clients import digest, noise
+from scripted import fetch
+from servers import FILL_BELOW
+from stress import MIB, Server
+from writes import WRITE_BACK, Dav, curl, overlaid, patch, put, run_dav, uploads, url
+
+
+@pytest.fixture
+def nginx(tmp_path: Path) -> Iterator[Dav]:
+    with run_dav(tmp_path / "nginx") as dav:
+        yield dav
+
+
+def test_puts_outlast_an_absent_origin_and_a_crash(nginx: Dav, server: Server) -> None:
+    files = {"empty": b"", "new/folder/a": noise(100), "large": noise(3 * MIB + 1)}
+    chunked = noise(MIB + 7)
+    nginx.stop()
+    with server.running(*WRITE_BACK):
+        assert put(url(server, "large"), b"superseded") == 202
+        for name, content in files.items():
+            assert put(url(server, name), content) == 202
+        assert put(url(server, "chunked"), chunked, "-H", "Transfer-Encoding: chunked") == 202
+    files["chunked"] = chunked
+    by_path = {f"/{name}": content for name, content in files.items()}
+    with server.running(*WRITE_BACK):
+        server.fetch(by_path)
+        nginx.start()
+        uploads(server, "wait")
+        for name, content in files.items():
+            assert digest(nginx.files / name) == digest(content)
+        assert server.fetch(by_path), "what was delivered stays cached"
+
+
+def test_a_partly_cached_file_is_patched_and_deleted(nginx: Dav, server: Server) -> None:
+    content = noise(FILL_BELOW + 1)
+    (nginx.files / "file").write_bytes(content)
+    with server.running(*WRITE_BACK):
+        file = url(server, "file")
+        assert curl("-r", "0-99", file) == 206
+        nginx.stop()
+        for at, piece in [(50, noise(9)), (5 * MIB, noise(70_000)), (FILL_BELOW, noise(500))]:
+            assert patch(file, at, piece) == 202
+            content = overlaid(content, at, piece)
+        assert patch(file, len(content) + 1, b"past a hole") == 416
+        assert fetch(file, {"Range": "bytes=0-99"}).body == content[:100]
+        nginx.start()
+        uploads(server, "wait")
+        assert digest(nginx.files / "file") == digest(content)
+        server.fetch({"/file": content})
+
+        assert curl("-X", "DELETE", file) == 202
+        assert curl(file) == 404
+        uploads(server, "wait")
+        assert not (nginx.files / "file").exists()
+
+
+@pytest.mark.parametrize(("choice", "stands"), [("overwrite", b"mine"), ("discard", b"theirs")])
+def test_a_conflict_keeps_both(nginx: Dav, server: Server, choice: str, stands: bytes) -> None:
+    with server.running(*WRITE_BACK):
+        assert put(f"{nginx.url}/file", b"old") == 201
+        server.fetch({"/file": b"old"})
+        assert put(f"{nginx.url}/file", b"theirs") == 204
+        assert put(url(server, "file"), b"mine") == 202
+        with pytest.raises(CalledProcessError):
+            uploads(server, "wait")
+        assert not server.is_healthy()
+    assert "conflict" in uploads(server, "list")
+    assert uploads(server, "export", "/file") == "mine"
+    assert (nginx.files / "file").read_bytes() == b"theirs"
+    with server.running(*WRITE_BACK):
+        server.fetch({"/file": b"mine"})
+        uploads(server, choice, "/file")
+        uploads(server, "wait")
+        assert (nginx.files / "file").read_bytes() == stands
+        server.fetch({"/file": stands})
