@@ -46,6 +46,7 @@ const FILES: &[(&str, &str, &str)] = &[
     asset!("theme.js", SCRIPT),
     asset!("token.js", SCRIPT),
     asset!("traffic.js", SCRIPT),
+    asset!("uploads.js", SCRIPT),
 ];
 
 pub fn serves(path: &str) -> bool {

@@ -3,7 +3,7 @@
 import os
 import shutil
 import subprocess
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -50,9 +50,11 @@ class Cache:
 
 
 @contextmanager
-def run_cache(home: Path, origin: str, admin: str = "127.0.0.1:0") -> Iterator[Cache]:
+def run_cache(
+    home: Path, origin: str, admin: str = "127.0.0.1:0", flags: Sequence[str] = ()
+) -> Iterator[Cache]:
     """Fetches only what is asked for, so that the maps are predictable."""
     exact = ("--fill-below", "0", "--read-ahead", "0")
-    with run_proxy(home, "--origin", origin, "--admin-listen", admin, *exact) as proxy:
+    with run_proxy(home, "--origin", origin, "--admin-listen", admin, *exact, *flags) as proxy:
         command = [os.environ["RANGECACHE_BIN"], "ui", "--cache-dir", str(home / "cache")]
         yield Cache(proxy.url, subprocess.check_output(command, env=CLEAN_ENV, text=True).strip())

@@ -12,6 +12,7 @@ from playwright.sync_api import Browser, Locator, Page, expect
 
 from browser import Cache, run_cache, run_chromium
 from servers import PATIENCE_SECONDS, Nginx
+from writes import put, run_dav
 
 MIB = 1 << 20
 
@@ -178,6 +179,43 @@ def test_a_job_shows_its_progress_and_is_cancelled(page: Page, tmp_path: Path) -
             expect(page.locator("#jobs")).to_contain_text("MiB of 8.0 MiB")
             button(page, "Cancel /stalls.bin").click()
             expect(page.locator("#jobs")).to_contain_text("prefetch · cancelled")
+
+
+def test_uploads_are_shown_and_settled(page: Page, tmp_path: Path) -> None:
+    with (
+        run_dav(tmp_path / "dav") as dav,
+        run_cache(tmp_path / "proxy", dav.url, flags=["--write-back"]) as cache,
+    ):
+        page.goto(cache.dashboard)
+        expect(page.locator("#health")).to_have_text("Healthy")
+        section = page.get_by_role("region", name="Uploads")
+        expect(section).to_be_hidden()
+        for name in "ab":
+            (dav.files / name).write_text("old")
+            cache.read(f"/{name}")
+        dav.stop()
+        for name in "ab":
+            (dav.files / name).write_text("theirs")
+            assert put(f"{cache.url}/{name}", b"mine") == 202
+        rows = section.get_by_role("listitem")
+        expect(rows).to_have_text([re.compile("^waiting.*put · 4 B · retry in")] * 2)
+
+        dav.start()
+        for name in "ab":
+            button(section, f"Retry /{name}").click()
+        expect(rows).to_have_text([re.compile("^parked.*conflict")] * 2)
+        with page.expect_download() as download:
+            button(section, "Export /a").click()
+        assert download.value.suggested_filename.startswith("a")
+        assert download.value.path().read_text() == "mine"
+        page.set_viewport_size({"width": 360, "height": 700})
+        assert page.evaluate("document.documentElement.scrollWidth") == 360
+
+        for action in ("Overwrite /a", "Discard /b"):
+            button(section, action).click()
+            button(section, f"Sure? {action}").click()
+        expect(section).to_be_hidden()
+        assert [(dav.files / name).read_text() for name in "ab"] == ["mine", "theirs"]
 
 
 def test_the_keyboard_is_enough_and_keeps_its_place(page: Page, cache: Cache, nginx: Nginx) -> None:

@@ -1,7 +1,7 @@
 // What a person can ask of the cache, and the notice that says how it went.
 
 import { call } from "./api.js";
-import { byId } from "./dom.js";
+import { byId, element } from "./dom.js";
 import { readable } from "./format.js";
 import { refreshNow } from "./poll.js";
 
@@ -41,3 +41,30 @@ export const evict = (object) =>
 /** @param {import("./types.js").Job} job */
 export const cancel = (job) =>
   report(call("DELETE", `v1/jobs/${job.id}`), `Cancelled ${readable(job.object)}`);
+
+/** @param {string} object */
+export const retry = (object) =>
+  report(call("POST", "v1/uploads/retry", { body: { object } }), `Retrying ${readable(object)}`);
+
+/** @param {string} object */
+export const overwrite = (object) =>
+  report(call("POST", "v1/uploads/overwrite", { body: { object } }), `Overwriting ${readable(object)}`);
+
+/** @param {string} object */
+export const discard = (object) =>
+  report(call("DELETE", "v1/uploads", { query: { object } }), `Discarded ${readable(object)}`);
+
+/**
+ * A plain link could not carry the token.
+ * @param {string} object
+ */
+async function save(object) {
+  const link = element("a");
+  link.href = URL.createObjectURL(await call("GET", "v1/uploads/export", { query: { object }, file: true }));
+  link.download = readable(object.slice(object.lastIndexOf("/") + 1));
+  link.click();
+  setTimeout(() => URL.revokeObjectURL(link.href), 60_000);
+}
+
+/** @param {string} object */
+export const download = (object) => report(save(object), `Downloading ${readable(object)}`);

@@ -15,10 +15,11 @@ export class ApiError extends Error {
 /**
  * @param {string} method
  * @param {string} path Relative, so that the page also works under a reverse proxy's prefix.
- * @param {{query?: Record<string, string>, body?: object}} [options]
+ * @param {{query?: Record<string, string>, body?: object, file?: boolean}} [options]
+ *   With `file` the answer is a Blob, and may take any time.
  * @returns {Promise<any>}
  */
-export async function call(method, path, { query, body } = {}) {
+export async function call(method, path, { query, body, file } = {}) {
   // fetch would throw on other characters, which would look like a server that is down.
   if (!/^[ -~]+$/.test(token())) throw new ApiError(401, "There is no usable token.");
   let response, text;
@@ -27,8 +28,9 @@ export async function call(method, path, { query, body } = {}) {
       method,
       headers: { authorization: `Bearer ${token()}`, "content-type": "application/json" },
       body: body && JSON.stringify(body),
-      signal: AbortSignal.timeout(TIMEOUT_MS),
+      signal: file ? null : AbortSignal.timeout(TIMEOUT_MS),
     });
+    if (file && response.ok) return await response.blob();
     text = await response.text();
   } catch {
     throw new ApiError(0, "The server is not answering.");

@@ -45,6 +45,29 @@ export function onPress(button, action) {
 }
 
 /**
+ * Asks for a second press, for what is slow or impossible to undo.
+ * @param {string} verb @param {string} name @param {() => unknown} action
+ */
+export function guardedButton(verb, name, action) {
+  const button = element("button");
+  /** @param {boolean} armed */
+  function arm(armed) {
+    button.textContent = armed ? "Sure?" : verb;
+    button.ariaLabel = `${armed ? "Sure? " : ""}${verb} ${name}`;
+    button.dataset.tone = armed ? "bad" : "";
+  }
+  arm(false);
+  onPress(button, () => {
+    const armed = button.dataset.tone === "bad";
+    arm(!armed);
+    if (armed) action();
+  });
+  button.addEventListener("blur", () => arm(false));
+  button.addEventListener("keydown", ({ key }) => key === "Escape" && arm(false));
+  return button;
+}
+
+/**
  * @template Item
  * @typedef {{node: HTMLElement, update: (item: Item) => void}} View
  */

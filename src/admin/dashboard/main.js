@@ -11,9 +11,10 @@ import { showFailure, showHealth } from "./status.js";
 import "./theme.js";
 import { setToken, takeTokenFromAddress } from "./token.js";
 import * as traffic from "./traffic.js";
+import * as uploads from "./uploads.js";
 
 /** @type {{refresh: (stats: import("./types.js").Stats) => void | Promise<void>}[]} */
-const SECTIONS = [traffic, space, flights, jobs, objects];
+const SECTIONS = [traffic, space, flights, jobs, uploads, objects];
 
 async function refresh() {
   try {

@@ -1,7 +1,7 @@
 // One object in the table, with the map of its cached ranges.
 
 import * as actions from "./actions.js";
-import { element, onPress, setEnabled, setText } from "./dom.js";
+import { element, guardedButton, onPress, setEnabled, setText } from "./dom.js";
 import { ago, bytes, percent, readable } from "./format.js";
 
 /** @import {Summary} from "./types.js" */
@@ -28,29 +28,6 @@ function standing(summary) {
   return [summary.ttl_seconds < 0 ? "stale" : "", "quiet"];
 }
 
-/**
- * Asks for a second press, since what is evicted may take hours to fetch again.
- * @param {string} object
- */
-function evictButton(object) {
-  const button = element("button");
-  /** @param {boolean} armed */
-  function arm(armed) {
-    button.textContent = armed ? "Sure?" : "Evict";
-    button.ariaLabel = `${armed ? "Sure? Evict" : "Evict"} ${readable(object)}`;
-    button.dataset.tone = armed ? "bad" : "";
-  }
-  arm(false);
-  onPress(button, () => {
-    const armed = button.dataset.tone === "bad";
-    arm(!armed);
-    if (armed) actions.evict(object);
-  });
-  button.addEventListener("blur", () => arm(false));
-  button.addEventListener("keydown", ({ key }) => key === "Escape" && arm(false));
-  return button;
-}
-
 /** @param {Summary} summary */
 export function createRow(summary) {
   const name = readable(summary.object);
@@ -62,7 +39,7 @@ export function createRow(summary) {
   const [map, share] = [element("div", "map"), element("span")];
   const cached = element("td", "cached", element("div", "coverage", map, share));
   const [pin, prefetch] = [element("button"), element("button", "", "Prefetch")];
-  const evict = evictButton(summary.object);
+  const evict = guardedButton("Evict", name, () => actions.evict(summary.object));
   const buttons = element("td", "actions", pin, prefetch, evict);
   title.title = name;
   map.role = "img";

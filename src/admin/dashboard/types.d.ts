@@ -7,6 +7,7 @@ export interface Stats {
   health: { reasons: string[] };
   used_bytes: number;
   pinned_bytes: number;
+  uploads: { queued: number; parked: number; dirty_bytes: number };
   traffic: {
     requests: number;
     served_bytes: number;
@@ -37,6 +38,16 @@ export interface Job {
   done_bytes: number;
   total_bytes: number | null;
   error: string | null;
+}
+
+export interface Upload {
+  object: string;
+  kind: "put" | "patch" | "delete";
+  state: "queued" | "sending" | "waiting" | "parked";
+  size_bytes: number;
+  sent_bytes: number;
+  retry_at: number | null;
+  reason: string | null;
 }
 
 export interface Summary {
