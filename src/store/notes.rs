@@ -12,7 +12,7 @@ use bytes::Bytes;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::disk::HOME;
+use super::disk::{HOME, parse_chunk_name};
 use super::record::{self, ChunkRecord, Records, VersionRecord};
 use super::version::Role;
 use super::{Held, Store, VersionId, files};
@@ -177,10 +177,22 @@ impl Store {
     }
 
     pub(super) fn noted_versions(&self) -> HashSet<VersionId> {
-        self.read_notes()
-            .filter_map(|(.., note)| note)
-            .flat_map(|note| note.versions)
-            .map(|version| version.id)
+        let named = |(folder, name, note): (_, String, Option<Note>)| match note {
+            Some(note) => note.versions.iter().map(|version| version.id).collect(),
+            None => self.perhaps_noted(folder, &name),
+        };
+        self.read_notes().flat_map(named).collect()
+    }
+
+    /// What an unreadable upload note may name: it is called after its entry, as chunk files are.
+    /// The note may be readable again at the next start, so these must stay.
+    fn perhaps_noted(&self, folder: Folder, name: &str) -> Vec<VersionId> {
+        let shard = name.get(..2).filter(|_| folder == Folder::Uploads);
+        self.disk_numbers()
+            .filter_map(|disk| fs::read_dir(self.disk(disk).chunks_dir().join(shard?)).ok())
+            .flat_map(Iterator::flatten)
+            .filter_map(|file| Some(parse_chunk_name(&file.file_name())?.0))
+            .filter(|id| id.to_string().starts_with(name))
             .collect()
     }
 
@@ -190,7 +202,9 @@ impl Store {
             let (versions, detail) =
                 note.map_or((Vec::new(), None), |note| (note.versions, Some(note.detail)));
             if detail.is_none() {
-                tracing::error!(folder = folder.name(), name, "a note is damaged beyond repair");
+                tracing::error!(folder = folder.name(), name, "a note is damaged or unreadable");
+                let spared = self.perhaps_noted(folder, &name);
+                self.catalog.lock().lingering.extend(spared);
             }
             let restore = |snapshot| {
                 self.restore(folder, snapshot).inspect_err(|error| tracing::error!(%error, folder = folder.name(), name, "cannot restore a version")).ok()

@@ -4,20 +4,18 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use futures_util::TryStreamExt;
 use http::{Method, header};
 
 use super::Uploads;
+use super::conflict::is_expected;
 use super::courier::{Courier, Seen, Setback};
 use super::extents::Piece;
-use super::record::{Attempt, Record, Remote};
+use super::record::{Identity, Record, Remote};
 use super::slot::{Pending, Slot};
 use crate::clock;
 use crate::origin::Failure;
-use crate::policy::digest::Algorithm;
 use crate::policy::storable::is_gone;
-use crate::policy::{date, fields, path};
-use crate::store::Hasher;
+use crate::policy::{fields, path};
 
 /// Milliseconds after a write within which the origin's state counts as what the write replaced.
 const PROMPT: u64 = 2000;
@@ -59,6 +57,8 @@ impl Uploads {
             let cause = match cause {
                 Setback::Passing(cause) => cause,
                 Setback::Precondition => "the origin's version changed during the upload".into(),
+                // It concerns no write, so there is nothing to park.
+                Setback::Lasting(reason) if write.is_empty() => reason,
                 Setback::Lasting(reason) => {
                     tracing::error!(
                         object,
@@ -103,6 +103,10 @@ impl Uploads {
         // This try serves every call so far.
         let _ = tokio::time::timeout(Duration::ZERO, slot.wake.notified()).await;
         let unrelated = |setback| (setback, String::new());
+        if !self.await_deletions_above(&slot.key).await {
+            let cause = "an earlier DELETE of a path above it has not reached the origin";
+            return Err(unrelated(Setback::Passing(cause.into())));
+        }
         self.note_what_is_replaced(slot, courier).await.map_err(unrelated)?;
         let _worker = self.workers.acquire().await;
         slot.sent_bytes.store(0, Relaxed);
@@ -159,16 +163,11 @@ impl Uploads {
         let this = self.fingerprint(slot, pending).await?;
         let mut replaces = seen.remote.clone();
         if was_refused || !is_expected(record, &seen) {
-            if courier.finds(&this, &seen.remote).await? {
-                return self.settle(slot, pending, seen, &this).await;
-            }
-            if !self.is_an_earlier_attempt(courier, record, &seen.remote).await? {
-                return Err(conflict(&seen.remote));
-            }
-            // The clean parts are the same in that version, so it can be the base from now on.
-            self.amend(slot, |record| record.replaces = seen.remote.clone()).await?;
-            return Ok(());
-        } else if seen.remote == Remote::Unknown {
+            return self.reconcile(slot, courier, pending, seen, &this).await;
+        }
+        // An overwrite depends on the origin's version only for the bytes that it takes from it.
+        if seen.remote == Remote::Unknown || (record.replaces == Remote::Any && !record.has_gaps())
+        {
             replaces = record.replaces.clone();
         }
         drop(seen);
@@ -191,71 +190,19 @@ impl Uploads {
             Seen { remote: Remote::Absent, reply: None }
         };
         // Someone else may have written in the moment since. Their version is then not this write.
-        let is_ours = |identity: &super::record::Identity| {
-            identity.is_same(&super::record::Identity {
-                etag: etag.clone(),
-                modified: None,
-                length: this.length,
-            })
+        let is_ours = |identity: &Identity| {
+            identity.is_same(&Identity { etag: etag.clone(), modified: None, length: this.length })
         };
         if record.content.is_some()
             && !matches!(&seen.remote, Remote::Present(identity) if is_ours(identity))
         {
             seen = Seen {
-                remote: Remote::Present(super::record::Identity {
-                    etag,
-                    modified: None,
-                    length: this.length,
-                }),
+                remote: Remote::Present(Identity { etag, modified: None, length: this.length }),
                 reply: None,
             };
         }
-        self.settle(slot, pending, seen, &this).await
-    }
-
-    async fn is_an_earlier_attempt(
-        &self,
-        courier: &Courier,
-        record: &Record,
-        remote: &Remote,
-    ) -> Result<bool, Setback> {
-        for attempt in record
-            .attempts
-            .iter()
-            .rev()
-            .filter(|attempt| attempt.write != record.etag && *remote != record.replaces)
-        {
-            if courier.finds(attempt, remote).await? {
-                return Ok(true);
-            }
-        }
-        Ok(false)
-    }
-
-    /// It also shows that the stored write is sound before any of it is sent.
-    async fn fingerprint(&self, slot: &Slot, pending: &Pending) -> Result<Attempt, Setback> {
-        let record = &pending.record;
-        if let Some(known) = record.attempts.iter().find(|attempt| attempt.write == record.etag) {
-            return Ok(known.clone());
-        }
-        let spans =
-            record.content.as_ref().map(|content| content.extents.spans()).unwrap_or_default();
-        let (composer, mut hasher) =
-            (self.composer(slot, pending, None), Hasher::new([Algorithm::Sha256]));
-        for span in &spans {
-            let mut pieces = composer.stream(span.clone());
-            while let Some(piece) = pieces.try_next().await? {
-                hasher.update(&piece);
-                tokio::task::yield_now().await;
-            }
-        }
-        let sha256 = hasher.finish().remove(&Algorithm::Sha256).unwrap_or_default();
-        Ok(Attempt {
-            write: record.etag.clone(),
-            length: record.content.as_ref().map(|content| content.length),
-            spans,
-            sha256,
-        })
+        let base = self.cached_base(slot, &replaces).await;
+        self.settle(slot, pending, seen, &this, base).await
     }
 
     /// Returns the new ETag, if the origin says.
@@ -267,7 +214,10 @@ impl Uploads {
         replaces: &Remote,
     ) -> Result<Option<String>, Setback> {
         let reply = match &pending.record.content {
-            None if *replaces == Remote::Absent => return Ok(None),
+            // An unanswered PUT may be there although no HEAD has shown it.
+            None if *replaces == Remote::Absent && pending.record.attempts.is_empty() => {
+                return Ok(None);
+            }
             None => courier.send(Method::DELETE, "", replaces.conditions(), None).await?,
             Some(content) => {
                 let whole = 0..content.length;
@@ -311,38 +261,4 @@ impl Uploads {
             false => Err(Setback::of_reply(&reply)),
         }
     }
-}
-
-/// Whether the origin holds what the write replaces. Some origins ignore conditions, so it is checked first.
-fn is_expected(record: &Record, seen: &Seen) -> bool {
-    match (&record.replaces, &seen.remote) {
-        (Remote::Any, _)
-        | (_, Remote::Unknown | Remote::Any)
-        | (Remote::Absent | Remote::Unknown, Remote::Absent) => true,
-        (Remote::Present(expected), Remote::Present(found)) => expected.is_same(found),
-        // A version from before the write is the one that it replaced. The origin's clock may differ from this one.
-        (Remote::Unknown, Remote::Present(found)) => {
-            let ahead = seen.reply.as_ref().and_then(|reply| {
-                Some(
-                    date::of_header(&reply.headers, header::DATE)? as i64
-                        - (reply.received_at / 1000) as i64,
-                )
-            });
-            found.modified.is_some_and(|modified| {
-                (modified as i64)
-                    < (record.first_accepted / 1000) as i64
-                        + ahead.filter(|ahead| ahead.abs() > 1).unwrap_or(0)
-            })
-        }
-        _ => false,
-    }
-}
-
-fn conflict(found: &Remote) -> Setback {
-    Setback::Lasting(match found {
-        Remote::Absent => "conflict: the object was deleted at the origin".into(),
-        _ => {
-            "conflict: the origin has a version other than the one that this write replaces".into()
-        }
-    })
 }

@@ -5,10 +5,13 @@
 //! ever sent, and only one upload of a path runs at a time, writes cannot overtake each other.
 
 mod accept;
+mod barrier;
 mod compose;
+mod conflict;
 mod courier;
 mod deliver;
 mod extents;
+mod judge;
 mod multipart;
 mod read;
 mod receive;
@@ -24,21 +27,17 @@ use std::time::Duration;
 
 use http::{Method, StatusCode};
 use parking_lot::RwLock;
-use percent_encoding::percent_decode_str;
+use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, percent_encode};
 use tokio::sync::{OnceCell, Semaphore};
 
 use crate::cache::{Ask, Engine, Located, Problem, Response};
-use crate::config::below;
 use crate::metrics::Counter;
 use crate::origin::{Origin, Upload};
-use crate::policy::{fields, path};
+use crate::policy::path;
 use crate::store::Folder;
 use record::Note;
 use slot::{Pending, Slot};
 pub use steer::{UploadInfo, UploadState, UploadStats};
-
-/// How long a request that must not overtake queued writes waits for them.
-const BARRIER_WAIT: Duration = Duration::from_secs(5);
 
 pub struct Uploads {
     engine: Arc<Engine>,
@@ -46,7 +45,7 @@ pub struct Uploads {
     couriers: Vec<Arc<Origin>>,
     /// False where no namespace writes back and nothing was queued, so that reads skip all this.
     active: bool,
-    /// By decoded path, so that two spellings of one path keep their order.
+    /// By `key_of`, so that two spellings of one path keep their order.
     slots: RwLock<BTreeMap<String, Arc<Slot>>>,
     loaded: OnceCell<()>,
     workers: Semaphore,
@@ -58,10 +57,13 @@ pub struct Uploads {
     pub failures: Counter,
 }
 
+/// One spelling for all of a path's. An encoded slash stays one, as some origins tell it from a plain one.
 fn key_of(path: &str) -> String {
-    percent_decode_str(path)
-        .decode_utf8()
-        .map_or_else(|_| path.to_owned(), |decoded| decoded.into_owned())
+    const ESCAPED: &AsciiSet = &CONTROLS.add(b'%').add(b'/');
+    let respell = |segment| {
+        percent_encode(&percent_decode_str(segment).collect::<Vec<_>>(), ESCAPED).to_string()
+    };
+    path.split('/').map(respell).collect::<Vec<_>>().join("/")
 }
 
 impl Uploads {
@@ -196,17 +198,11 @@ impl Uploads {
                 return local;
             }
             if accept::takes(&ask) {
-                self.await_delivery(ask.target.path(), false).await?;
+                self.await_writes_below(&ask).await?;
                 return self.accept(ask, upload).await;
             }
             if crate::policy::scope::Action::of(&ask.method) != crate::policy::scope::Action::Read {
-                // Queued writes below a collection may be waiting for it to be made.
-                if ask.method != "MKCOL" || self.pending_at(ask.target.path()).is_some() {
-                    self.await_delivery(ask.target.path(), true).await?;
-                }
-                if let Some(destination) = self.destination(&ask) {
-                    self.await_delivery(destination.target.path(), true).await?;
-                }
+                self.await_writes_in_the_way(&ask).await?;
             }
             Ok(self.engine.answer(ask, upload).await)
         };
@@ -221,49 +217,12 @@ impl Uploads {
         if let Err(problem) = self.load().await {
             return Some(Err(problem));
         }
-        let (slot, pending) = self.pending_at(&name)?;
-        Some(self.respond(ask, &slot, pending).await)
-    }
-
-    fn destination(&self, ask: &Ask) -> Option<Located> {
-        let text = fields::text(&ask.request.headers, "destination")?;
-        self.engine
-            .locate(text)
-            .or_else(|_| self.engine.locate(crate::config::split_url(text).1))
-            .ok()
-    }
-
-    /// Waits until nothing is queued below a path, nor with `itself` at it.
-    async fn await_delivery(&self, path: &str, itself: bool) -> Result<(), Problem> {
-        let key = key_of(path);
-        let (key, mut woken) = (key.trim_end_matches('/'), false);
-        let delivered = async {
-            loop {
-                let in_the_way = |slot: &&Arc<Slot>| {
-                    below(&slot.key, key).is_some_and(|rest| itself || !rest.is_empty())
-                        && slot.pending().is_some()
-                };
-                let queued: Vec<_> = self
-                    .slots
-                    .read()
-                    .range(key.to_owned()..)
-                    .take_while(|(other, _)| other.starts_with(key))
-                    .map(|(_, slot)| slot)
-                    .filter(in_the_way)
-                    .cloned()
-                    .collect();
-                if queued.is_empty() {
-                    return;
-                }
-                if !std::mem::replace(&mut woken, true) {
-                    queued.iter().for_each(|slot| slot.wake.notify_one());
-                }
-                tokio::time::sleep(Duration::from_millis(20)).await;
+        loop {
+            let (slot, pending) = self.pending_at(&name)?;
+            match self.respond(ask, &slot, pending.clone()).await {
+                Err(problem) if read::is_overtaken(&slot, &pending, &problem).await => {}
+                answer => return Some(answer),
             }
-        };
-        let refusal = "earlier writes to this path have not reached the origin, and this request would overtake them; see `rangecache uploads list`";
-        tokio::time::timeout(BARRIER_WAIT, delivered)
-            .await
-            .map_err(|_| Problem::new(StatusCode::CONFLICT, refusal))
+        }
     }
 }

@@ -7,6 +7,7 @@ use http::{HeaderMap, HeaderValue, StatusCode, header};
 use http_body::Frame;
 
 use super::Uploads;
+use super::barrier::await_none;
 use super::record::{Content, Record};
 use super::slot::{Pending, Slot};
 use crate::cache::{
@@ -30,6 +31,24 @@ pub fn local_headers(record: &Record, content: &Content) -> HeaderMap {
     headers.insert(header::ACCEPT_RANGES, HeaderValue::from_static("bytes"));
     headers.insert(header::CONTENT_LENGTH, content.length.into());
     headers
+}
+
+/// Whether a read failed only because delivery took its clean parts away, and a newer state stands.
+pub async fn is_overtaken(slot: &Arc<Slot>, read: &Arc<Pending>, problem: &Problem) -> bool {
+    let record = &read.record;
+    if !record.has_gaps() {
+        return false;
+    }
+    let is_newest = || slot.pending().is_some_and(|newest| Arc::ptr_eq(&newest, read));
+    // The origin's other version may be an upload from here whose answer has yet to come.
+    if problem.status == StatusCode::CONFLICT
+        && record.parked.is_none()
+        && !record.attempts.is_empty()
+    {
+        await_none(|| Vec::from_iter(is_newest().then(|| slot.clone()))).await;
+    }
+    let _settled = slot.change().await;
+    !is_newest()
 }
 
 impl Uploads {

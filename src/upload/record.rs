@@ -5,11 +5,16 @@ use http::{HeaderMap, HeaderName, HeaderValue, header};
 use serde::{Deserialize, Serialize};
 
 use super::extents::Extents;
+use crate::origin::Failure;
 use crate::policy::range::Span;
 use crate::policy::{date, fields, validator};
 
 /// Names the ETag that a delivered version had while it was queued.
 pub const LOCAL_ETAG: HeaderName = HeaderName::from_static("rangecache-local-etag");
+
+pub fn new_etag() -> Result<String, Failure> {
+    Ok(format!("\"local-{}\"", hex::encode(crate::store::random::<12>().map_err(Failure::local)?)))
+}
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -33,6 +38,13 @@ pub struct Record {
     /// What has been sent, and so may be at the origin although no answer said so.
     pub attempts: Vec<Attempt>,
     pub parked: Option<String>,
+}
+
+impl Record {
+    /// Whether some of its bytes are those of the version that it replaces.
+    pub fn has_gaps(&self) -> bool {
+        self.content.as_ref().is_some_and(|content| !content.gaps().is_empty())
+    }
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]

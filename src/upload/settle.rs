@@ -10,6 +10,7 @@ use super::compose::Composer;
 use super::courier::{Seen, Setback};
 use super::record::{Attempt, Content, LOCAL_ETAG};
 use super::slot::{Pending, Slot};
+use crate::cache::Located;
 use crate::clock;
 use crate::origin::{Failure, Reply};
 use crate::policy::digest::Algorithm;
@@ -23,31 +24,35 @@ use crate::store::{Description, Held, Integrity, Pieces, Store};
 const COPY_BLOCKS: u64 = 64;
 
 impl Uploads {
+    /// `base` is the version whose clean parts were sent, where that is certain.
     pub(super) async fn settle(
         self: &Arc<Self>,
         slot: &Arc<Slot>,
         sent: &Arc<Pending>,
         seen: Seen,
         attempt: &Attempt,
+        base: Option<Held>,
     ) -> Result<(), Setback> {
         let (engine, record) = (&self.engine, &sent.record);
         let entry = engine.entry(&slot.located.origin, slot.located.target.as_str()).await?;
-        let base = self.cached_base(slot, &record.replaces).await;
         let description = seen
             .reply
             .zip(record.content.as_ref())
             .and_then(|(reply, content)| describe(slot, &record.etag, content, *reply));
+        // Taken first, so that a reader who misses the old version can wait for the new state.
+        let lock = slot.change().await;
         // The old version must be gone for good before the note that hides it is.
         engine.store.invalidate(&entry);
         let generation = entry.generation();
         let _ = engine.on_disk(Store::commit).await?;
 
-        let lock = slot.change().await;
         let Some(mut newest) = slot.pending().map(Arc::unwrap_or_clone) else { return Ok(()) };
         let mut copy = None;
         if newest.record.etag != record.etag {
             newest.record.first_accepted = newest.record.first_accepted.max(record.last_accepted);
             (newest.record.replaces, newest.record.attempts) = (seen.remote, Vec::new());
+            // The newer write's clean parts are now those of this version.
+            copy = description.filter(|_| newest.record.has_gaps());
             self.replace(slot, lock, Some(newest), |_| {}).await?;
         } else if let (Some(mut description), Some(blob)) = (description.clone(), whole_blob(sent))
         {
@@ -69,6 +74,13 @@ impl Uploads {
             tracing::debug!(%failure, "cannot keep a delivered object");
         }
         Ok(())
+    }
+
+    /// Drops for good what is cached of the origin's side.
+    pub(super) async fn forget_cached(&self, located: &Located) -> Result<(), Failure> {
+        let engine = &self.engine;
+        engine.store.invalidate(&engine.entry(&located.origin, located.target.as_str()).await?);
+        engine.on_disk(Store::commit).await.map(drop)
     }
 
     /// Fills a delivered version with the blocks that can be had without the origin.

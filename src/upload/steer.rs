@@ -10,12 +10,11 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::Uploads;
-use super::record::{Record, Remote};
+use super::record::{Record, Remote, new_etag};
 use super::slot::{Pending, Slot};
 use crate::cache::Problem;
 use crate::clock;
 use crate::origin::Failure;
-use crate::store::Store;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
@@ -163,10 +162,15 @@ impl Uploads {
             None => self.all(),
         };
         for (slot, pending) in &chosen {
+            let etag = new_etag()?;
             let release = |record: &mut Record| {
                 record.parked = None;
                 if overwrite {
                     record.replaces = Remote::Any;
+                    // Other bytes fill the gaps from now on.
+                    if record.has_gaps() {
+                        record.etag = etag;
+                    }
                 }
             };
             if overwrite || pending.record.parked.is_some() {
@@ -187,10 +191,7 @@ impl Uploads {
         slot.progress.lock().sending.iter().for_each(|sending| sending.cancel());
         // What is cached of the origin's side is out of date if the upload met a conflict, or arrived.
         if slot.deliverable {
-            self.engine.store.invalidate(
-                &self.engine.entry(&slot.located.origin, slot.located.target.as_str()).await?,
-            );
-            let _ = self.engine.on_disk(Store::commit).await?;
+            self.forget_cached(&slot.located).await?;
         }
         self.replace(&slot, lock, None, |_| {}).await?;
         slot.wake.notify_one();
