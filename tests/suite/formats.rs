@@ -61,9 +61,15 @@ fn store_objects(origin: &Origin, proxy: &Proxy) -> Vec<Read> {
 }
 
 fn regenerate() {
-    let (origin, mut proxy) = setup_with(&["--max-size", "64MiB", "--fill-below", "0"]);
-    let contents = Contents { origin: origin.url(""), reads: store_objects(&origin, &proxy) };
+    let flags = ["--max-size", "64MiB", "--fill-below", "0", "--write-back"];
+    let (mut origin, mut proxy) = setup_with(&flags);
+    let mut contents = Contents { origin: origin.url(""), reads: store_objects(&origin, &proxy) };
     proxy.cli(&["pin", "/pinned"]);
+    origin.stop();
+    let unsent = proxy.write_new("/unsent", BLOCK + 100);
+    let unsent = proxy.write_into("/unsent", &unsent, 10, 20);
+    let sha256 = hex::encode(Sha256::digest(unsent.all()));
+    contents.reads.push(Read { path: "/unsent".into(), language: "en".into(), span: None, sha256 });
     proxy.stop();
 
     let (cache, fixture) = (proxy.launch.path("cache"), Path::new(FIXTURE));
@@ -109,6 +115,7 @@ fn format_1_opens_whole() {
     }
     assert_eq!(proxy.listed(&["--pinned"]), ["/pinned"]);
     assert_eq!(proxy.usage()["pins"], 1);
+    assert_eq!(proxy.cli_json(&["uploads", "list"])["uploads"][0]["object"], "/unsent");
     assert_eq!(proxy.health()["status"], "ok");
 }
 

@@ -1,8 +1,8 @@
 //! Files of any size that take no memory.
 
 use std::ops::Range;
-use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, LazyLock};
 use std::time::{Duration, UNIX_EPOCH};
 
 use super::wire::Headers;
@@ -26,6 +26,17 @@ pub struct File {
     pub size: u64,
     pub headers: Headers,
     pub(super) honours_ranges: bool,
+    written: Option<Written>,
+}
+
+/// Content that was given rather than made up.
+#[derive(Clone)]
+struct Written(Arc<[u8]>);
+
+impl std::fmt::Debug for Written {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("..")
+    }
 }
 
 impl File {
@@ -34,12 +45,26 @@ impl File {
         static NEXT_ID: AtomicU64 = AtomicU64::new(1);
         let id = NEXT_ID.fetch_add(1, Ordering::Relaxed);
         let modified = UNIX_EPOCH + Duration::from_secs(1_600_000_000 + 60 * id);
-        Self { id, size, headers: Headers::default(), honours_ranges: true }
+        Self { id, size, headers: Headers::default(), honours_ranges: true, written: None }
             .with("ETag", &format!("\"v{id}\""))
             .with("Last-Modified", &httpdate::fmt_http_date(modified))
             .with("Cache-Control", "max-age=3600")
             .with("Content-Type", "video/mp4")
             .with("Accept-Ranges", "bytes")
+    }
+
+    pub fn holding(bytes: &[u8]) -> Self {
+        Self { written: Some(Written(bytes.into())), ..Self::new(bytes.len() as u64) }
+    }
+
+    /// A new version, with `bytes` written over this one's from `start` on.
+    pub fn patched(&self, start: u64, bytes: &[u8]) -> Self {
+        let rest = self.size.min(start + bytes.len() as u64)..self.size;
+        Self::holding(&[&self.bytes(0..start), bytes, &self.bytes(rest)].concat())
+    }
+
+    pub fn all(&self) -> Vec<u8> {
+        self.bytes(0..self.size)
     }
 
     pub fn with(mut self, header: &str, value: &str) -> Self {
@@ -71,6 +96,9 @@ impl File {
     }
 
     pub fn bytes(&self, span: Range<u64>) -> Vec<u8> {
+        if let Some(Written(bytes)) = &self.written {
+            return bytes[span.start as usize..span.end as usize].to_vec();
+        }
         let mut bytes = Vec::with_capacity((span.end - span.start) as usize);
         let mut at = span.start;
         while at < span.end {

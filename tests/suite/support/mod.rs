@@ -22,6 +22,7 @@ mod reply;
 mod tls;
 mod usage;
 mod wire;
+mod writes;
 
 use std::thread;
 use std::time::{Duration, Instant};
@@ -37,6 +38,7 @@ pub use port::Port;
 pub use proxy::{Launch, Proxy, files_under};
 pub use rustix::process::Signal;
 pub use tls::Authority;
+pub use writes::setup_write_back;
 
 pub const KIB: u64 = 1 << 10;
 pub const MIB: u64 = 1 << 20;

@@ -65,6 +65,32 @@ struct State {
     scripts: HashMap<String, Vec<Script>>,
     requests: Vec<Request>,
     connections: HashMap<SocketAddr, TcpStream>,
+    stores_writes: bool,
+    ignores_conditions: bool,
+}
+
+impl State {
+    /// The write takes effect unless a script turns the status into a refusal.
+    fn write(&mut self, request: &Request) -> Reply {
+        let (path, mut reply) = (request.path(), Reply::default());
+        let old = self.files.get(path).map(|file| file.headers.get("ETag"));
+        let fails = request.header("If-Match").is_some_and(|tag| old != Some(Some(tag)))
+            || (request.header("If-None-Match") == Some("*") && old.is_some());
+        let new = (request.method == "PUT").then(|| File::holding(&request.body));
+        match (&new, old) {
+            (None, None) => reply.empty(404),
+            _ if fails && !self.ignores_conditions => reply.empty(412),
+            _ => reply.empty(204),
+        }
+        new.iter().for_each(|file| reply.headers.set("ETag", file.etag()));
+        self.scripts.get(path).into_iter().flatten().for_each(|script| script(request, &mut reply));
+        match new {
+            _ if reply.status != 204 => None,
+            Some(file) => self.files.insert(path.to_owned(), file),
+            None => self.files.remove(path),
+        };
+        reply
+    }
 }
 
 impl Origin {
@@ -116,6 +142,20 @@ impl Origin {
     pub fn put(&self, path: &str, file: File) -> File {
         self.state().files.insert(path.to_owned(), file.clone());
         file
+    }
+
+    /// From now on PUT and DELETE change the files.
+    pub fn store_writes(&self) {
+        self.state().stores_writes = true;
+    }
+
+    /// Stores writes whatever their preconditions say.
+    pub fn ignore_conditions(&self) {
+        self.state().ignores_conditions = true;
+    }
+
+    pub fn file(&self, path: &str) -> Option<File> {
+        self.state().files.get(path).cloned()
     }
 
     pub fn remove(&self, path: &str) {
@@ -258,6 +298,9 @@ impl Shared {
             let path = request.path().to_owned();
             request.call = 1 + state.requests.iter().filter(|seen| seen.path() == path).count();
             state.requests.push(request.clone());
+            if state.stores_writes && matches!(request.method.as_str(), "PUT" | "DELETE") {
+                return state.write(request);
+            }
             (state.files.get(&path).cloned(), state.scripts.get(&path).cloned())
         };
         let mut reply = Reply::correct(request, file);
