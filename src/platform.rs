@@ -3,12 +3,25 @@
 use std::fs::File;
 use std::io;
 use std::ops::Range;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+static PORTABLE: AtomicBool = AtomicBool::new(false);
+
+/// Makes the whole process take the fallbacks from now on.
+pub fn use_only_portable_calls() {
+    PORTABLE.store(true, Relaxed);
+}
+
+#[cfg(target_os = "linux")]
+fn uses_linux_calls() -> bool {
+    !PORTABLE.load(Relaxed)
+}
 
 /// Reads only what the page cache holds. `WouldBlock` sends the caller to the blocking pool, which
 /// is where every read goes on other systems.
 pub fn read_cached(file: &File, buffer: &mut [u8], offset: u64) -> io::Result<()> {
     #[cfg(target_os = "linux")]
-    {
+    if uses_linux_calls() {
         let wanted = buffer.len();
         let flags = rustix::io::ReadWriteFlags::NOWAIT;
         if rustix::io::preadv2(file, &mut [io::IoSliceMut::new(buffer)], offset, flags)
@@ -17,7 +30,6 @@ pub fn read_cached(file: &File, buffer: &mut [u8], offset: u64) -> io::Result<()
             return Ok(());
         }
     }
-    #[cfg(not(target_os = "linux"))]
     let _ = (file, buffer, offset);
     Err(io::ErrorKind::WouldBlock.into())
 }
@@ -25,39 +37,33 @@ pub fn read_cached(file: &File, buffer: &mut [u8], offset: u64) -> io::Result<()
 /// Writes whole, aligned pages straight to the disk. Where this fails, callers write as usual.
 pub fn write_direct(path: &std::path::Path, pages: &[u8], offset: u64) -> io::Result<()> {
     #[cfg(target_os = "linux")]
-    {
+    if uses_linux_calls() {
         use rustix::fs::{Mode, OFlags};
         let file = File::from(rustix::fs::open(
             path,
             OFlags::WRONLY | OFlags::DIRECT | OFlags::CLOEXEC,
             Mode::empty(),
         )?);
-        std::os::unix::fs::FileExt::write_all_at(&file, pages, offset)
+        return std::os::unix::fs::FileExt::write_all_at(&file, pages, offset);
     }
-    #[cfg(not(target_os = "linux"))]
-    {
-        let _ = (path, pages, offset);
-        Err(io::ErrorKind::Unsupported.into())
-    }
+    let _ = (path, pages, offset);
+    Err(io::ErrorKind::Unsupported.into())
 }
 
 /// Frees a part of a file. Where this fails, callers free whole files.
 pub fn punch_hole(file: &File, bytes: Range<u64>) -> io::Result<()> {
     #[cfg(target_os = "linux")]
-    {
+    if uses_linux_calls() {
         use rustix::fs::FallocateFlags as Flags;
-        Ok(rustix::fs::fallocate(
+        return Ok(rustix::fs::fallocate(
             file,
             Flags::PUNCH_HOLE | Flags::KEEP_SIZE,
             bytes.start,
             bytes.end - bytes.start,
-        )?)
+        )?);
     }
-    #[cfg(not(target_os = "linux"))]
-    {
-        let _ = (file, bytes);
-        Err(io::ErrorKind::Unsupported.into())
-    }
+    let _ = (file, bytes);
+    Err(io::ErrorKind::Unsupported.into())
 }
 
 /// Raises the open-file limit as far as it is allowed to go, and returns it.
@@ -85,17 +91,18 @@ pub fn file_limit() -> usize {
 /// unsent bytes keeps them in the CPU's cache until the client reads them.
 pub fn tune_for_loopback(socket: &impl std::os::fd::AsFd) {
     #[cfg(target_os = "linux")]
-    {
+    if uses_linux_calls() {
         let socket = socket2::SockRef::from(socket);
         let _ = socket.set_tcp_congestion(b"reno");
         let _ = socket.set_tcp_notsent_lowat(128 << 10);
     }
-    #[cfg(not(target_os = "linux"))]
     let _ = socket;
 }
 
 /// Makes this thread yield to all others. Elsewhere the call would slow the whole process.
 pub fn lower_thread_priority() {
     #[cfg(target_os = "linux")]
-    let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), 19);
+    if uses_linux_calls() {
+        let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), 19);
+    }
 }

@@ -87,7 +87,7 @@ impl Handler for Api {
         if !self.admits(&request, peer) {
             return Problem::new(
                 StatusCode::UNAUTHORIZED,
-                "this needs the admin token as a bearer token; `rangecache ui` shows it",
+                "this needs the admin token as a bearer token; it is in the server's --admin-token-file",
             )
             .bare();
         }

@@ -51,10 +51,7 @@ impl Engine {
         {
             return None;
         }
-        let bytes = self
-            .store
-            .read_now(&version, &span)
-            .filter(|bytes| bytes.len() as u64 == span.end - span.start)?;
+        let bytes = self.store.read_hot(&version, &span)?;
         self.store.note_read(&version, &span, now);
         ask.count_served(bytes.len(), true);
 

@@ -1,19 +1,25 @@
 //! The way to a cache's admin API: its socket, or the directory itself when no server runs.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use http::{Method, StatusCode};
+use http::{HeaderMap, Method, StatusCode, header};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio_util::sync::CancellationToken;
 
 use super::Exit;
+use crate::admin::token::Token;
 use crate::admin::{Api, SOCKET_NAME};
 use crate::cache::Engine;
 use crate::config::Config;
 use crate::server::{self, Listener, ShortPath};
 use crate::store::Store;
 use crate::upkeep::Upkeep;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+/// Evicting a million objects takes minutes.
+const SILENCE: Duration = Duration::from_secs(600);
 
 /// Whether a command changes what the cache holds, and so needs its server.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -76,8 +82,51 @@ impl Client {
         }
     }
 
+    /// The admin listener at `node`, which is a URL or just `HOST:PORT`.
+    pub fn remote(config: &Config, node: &str) -> Result<Self, Exit> {
+        let base = if node.contains("://") {
+            node.trim_end_matches('/').to_owned()
+        } else {
+            format!("http://{node}")
+        };
+        if !reqwest::Url::parse(&base)
+            .is_ok_and(|url| matches!(url.scheme(), "http" | "https") && url.password().is_none())
+        {
+            return Err(Exit::Usage(
+                "write --node as HOST:PORT or https://HOST:PORT, naming an admin listener".into(),
+            ));
+        }
+        let mut headers = HeaderMap::new();
+        // Stats need no token.
+        if config.admin_token_file.exists() {
+            let token = Token::read(&config.admin_token_file).map_err(Exit::Failure)?;
+            headers.insert(
+                header::AUTHORIZATION,
+                format!("Bearer {}", token.reveal()).parse().map_err(Exit::failure)?,
+            );
+        }
+        let tls =
+            crate::origin::tls::client_config(config.ca_file.as_deref()).map_err(Exit::Failure)?;
+        let http = reqwest::Client::builder()
+            .tls_backend_preconfigured(tls)
+            .no_proxy()
+            .default_headers(headers)
+            .redirect(reqwest::redirect::Policy::none());
+        let http = http
+            .connect_timeout(CONNECT_TIMEOUT)
+            .read_timeout(SILENCE)
+            .build()
+            .map_err(Exit::failure)?;
+        Ok(Self { http, base, _socket: None, opened: None })
+    }
+
+    pub fn name(&self) -> &str {
+        &self.base
+    }
+
     /// Serves the API from this process, offline and with no upkeep, on a socket of its own.
     async fn open(located: &Config) -> Result<Self, Exit> {
+        super::require_owner(&located.cache_dir)?;
         let last_run =
             Store::last_run(&located.cache_dir, &located.key_file).map_err(Exit::failure)?;
         let config = located.as_last_run(&last_run).map_err(Exit::failure)?;

@@ -82,6 +82,9 @@ Each flag is also a variable (--max-size is RANGECACHE_MAX_SIZE) and a key in th
     /// Print a completion script for a shell
     #[command(after_help = "Example:\n  source <(rangecache completions bash)")]
     Completions { shell: clap_complete::Shell },
+    /// Write the man pages, for packaging
+    #[command(hide = true)]
+    Man { directory: std::path::PathBuf },
 }
 
 #[derive(Args)]
@@ -93,6 +96,15 @@ struct Local<T: Args> {
     /// Print JSON
     #[arg(long, global = true)]
     json: bool,
+    /// Admin listener to use in place of this machine's cache; stats, evict and purge take several
+    #[arg(
+        long = "node",
+        global = true,
+        value_name = "URL",
+        env = "RANGECACHE_NODES",
+        value_delimiter = ','
+    )]
+    nodes: Vec<String>,
 }
 
 #[derive(Args)]
@@ -116,13 +128,44 @@ impl<T: Args> Local<T> {
         needs: Needs,
         command: impl AsyncFnOnce(&Client, T, Output) -> Result<(), Exit>,
     ) -> Result<(), Exit> {
+        if self.nodes.len() > 1 {
+            return Err(Exit::Usage(
+                "this command takes one --node; only stats, evict and purge take several".into(),
+            ));
+        }
+        self.run_on_all(needs, async |clients, own, output| command(&clients[0], own, output).await)
+    }
+
+    /// The command gets at least one client.
+    fn run_on_all(
+        self,
+        needs: Needs,
+        command: impl AsyncFnOnce(&[Client], T, Output) -> Result<(), Exit>,
+    ) -> Result<(), Exit> {
         let config = self.flags.config()?;
         super::runtime()?.block_on(async {
-            let client = Client::local(&config, needs).await?;
-            let outcome = command(&client, self.own, Output { json: self.json }).await;
-            client.close().await;
+            let mut clients = self
+                .nodes
+                .iter()
+                .map(|node| Client::remote(&config, node.trim()))
+                .collect::<Result<Vec<_>, _>>()?;
+            if clients.is_empty() {
+                clients.push(Client::local(&config, needs).await?);
+            }
+            let outcome = command(&clients, self.own, Output { json: self.json }).await;
+            for client in clients {
+                client.close().await;
+            }
             outcome
         })
+    }
+
+    fn only_here(self) -> Result<Self, Exit> {
+        if self.nodes.is_empty() {
+            Ok(self)
+        } else {
+            Err(Exit::Usage("this command works on this machine's files; leave out --node".into()))
+        }
     }
 }
 
@@ -131,9 +174,9 @@ impl Cli {
         use Needs::{Directory, Server};
         match self.command {
             Command::Serve(flags) => serve::run(flags.config()?),
-            Command::Stats(local) => {
-                local.run(Directory, async |client, _, output| look::stats(client, output).await)
-            }
+            Command::Stats(local) => local.run_on_all(Directory, async |clients, _, output| {
+                look::stats(clients, output).await
+            }),
             Command::Ls(local) => local.run(Directory, look::ls),
             Command::Show(local) => local.run(Directory, async |client, one, output| {
                 look::show(client, one.object, output).await
@@ -153,8 +196,8 @@ impl Cli {
                 fill::fetch(client, JobKind::Pin, objects, None, output).await
             }),
             Command::Unpin(local) => local.run(Server, fill::unpin),
-            Command::Evict(local) => local.run(Server, remove::evict),
-            Command::Purge(local) => local.run(Server, remove::purge),
+            Command::Evict(local) => local.run_on_all(Server, remove::evict),
+            Command::Purge(local) => local.run_on_all(Server, remove::purge),
             Command::Ui(local) => {
                 local.run(Server, async |client, _, output| look::ui(client, output).await)
             }
@@ -165,9 +208,17 @@ impl Cli {
                 })
             }
             Command::Key(local) => {
+                let local = local.only_here()?;
                 key::run(local.own.command, &local.flags.config()?, Output { json: local.json })
             }
-            Command::Config(local) => config::run(local.own.command, local.flags, local.json),
+            Command::Config(local) => {
+                let local = local.only_here()?;
+                config::run(local.own.command, local.flags, local.json)
+            }
+            Command::Man { directory } => clap_mangen::generate_to(Self::command(), &directory)
+                .map_err(|error| {
+                    Exit::Failure(format!("cannot write to {}: {error}", directory.display()))
+                }),
             Command::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Self::command(), "rangecache", &mut script);

@@ -16,9 +16,10 @@ pub struct Flags<const EVERY: bool> {
 
 impl<const EVERY: bool> Flags<EVERY> {
     fn settings() -> impl Iterator<Item = &'static Setting> {
-        ALL.iter()
-            .copied()
-            .filter(|setting| EVERY || matches!(setting.key, "cache_dir" | "key_file"))
+        ALL.iter().copied().filter(|setting| {
+            EVERY
+                || matches!(setting.key, "cache_dir" | "key_file" | "admin_token_file" | "ca_file")
+        })
     }
 
     pub fn config(&self) -> Result<Config, ConfigError> {

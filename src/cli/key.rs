@@ -29,6 +29,7 @@ pub enum Command {
 }
 
 pub fn run(command: Command, config: &Config, output: Output) -> Result<(), Exit> {
+    super::require_owner(&config.cache_dir)?;
     let mut keyring = Keyring::open(&config.cache_dir, &config.key_file).map_err(Exit::failure)?;
     match command {
         Command::Add { file } => {

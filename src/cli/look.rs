@@ -6,6 +6,7 @@ use clap::Args;
 use serde::Serialize;
 
 use super::client::Client;
+use super::fleet::{self, Columns, sum};
 use super::output::{Output, Table, counted, show_duration, show_time};
 use super::{Exit, printable};
 use crate::admin::fill::PinList;
@@ -15,15 +16,54 @@ use crate::config::show_size;
 use crate::store::SortBy;
 use crate::upkeep::PinInfo;
 
+/// One node that hangs must not hold up the figures of a fleet.
+const STATS_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(15);
 const RANGES_SHOWN: usize = 8;
 
 fn percent(ratio: f64) -> String {
     format!("{:.1}%", 100.0 * ratio)
 }
 
-pub async fn stats(client: &Client, output: Output) -> Result<(), Exit> {
-    let stats: Stats = client.get("/v1/stats", &()).await?;
-    let flights: Flights = client.get("/v1/flights", &()).await?;
+fn fleet_cells(all: &[&Stats]) -> Vec<String> {
+    let (served, degraded) = (
+        sum(all, |stats| stats.traffic.served_bytes),
+        all.iter().any(|stats| !stats.health.reasons.is_empty()),
+    );
+    vec![
+        if degraded {
+            "degraded"
+        } else if all.is_empty() {
+            "failed"
+        } else {
+            "ok"
+        }
+        .into(),
+        sum(all, |stats| stats.objects).to_string(),
+        show_size(sum(all, |stats| stats.used_bytes)),
+        show_size(sum(all, |stats| stats.size_bytes)),
+        sum(all, |stats| stats.traffic.requests).to_string(),
+        percent(sum(all, |stats| stats.traffic.cached_bytes) as f64 / served.max(1) as f64),
+        show_size(sum(all, |stats| stats.traffic.saved_bytes)),
+    ]
+}
+
+pub async fn stats(clients: &[Client], output: Output) -> Result<(), Exit> {
+    let ask = async |client: &Client| {
+        Ok::<_, super::client::Refusal>(
+            Client::send(client.request(http::Method::GET, "/v1/stats").timeout(STATS_TIMEOUT))
+                .await?
+                .json::<Stats>()
+                .await?,
+        )
+    };
+    let [client] = clients else {
+        let headings =
+            &["STATUS", ">OBJECTS", ">USED", ">SIZE", ">REQUESTS", ">BYTE HITS", ">SAVED"];
+        return fleet::run(clients, ask, Columns { headings, cells: fleet_cells }, output).await;
+    };
+    let stats = ask(client).await?;
+    // These need the token, which stats do not.
+    let flights = client.get("/v1/flights", &()).await.unwrap_or(Flights { flights: Vec::new() });
     output
         .show(&stats, |stats| render_stats(stats, client.is_stopped()) + &render_flights(&flights));
     Ok(())

@@ -6,6 +6,7 @@ mod commands;
 mod config;
 mod fill;
 mod flags;
+mod fleet;
 mod key;
 mod logging;
 mod look;
@@ -71,6 +72,20 @@ fn one_line(error: &clap::Error) -> String {
         .take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"));
     let lines: Vec<_> = lines.filter(|line| !line.is_empty()).collect();
     format!("{}; see --help", lines.join(" ").trim_start_matches("error: ").replace(" tip: ", "; "))
+}
+
+/// Files made by another user, such as root, would lock the server out of its own directory.
+fn require_owner(dir: &std::path::Path) -> Result<(), Exit> {
+    let owner = std::fs::metadata(dir).map(|found| std::os::unix::fs::MetadataExt::uid(&found));
+    match owner.ok().filter(|&owner| {
+        owner != rustix::process::geteuid().as_raw() && rustix::process::geteuid().is_root()
+    }) {
+        Some(owner) => Err(Exit::Failure(format!(
+            "{} belongs to another user; run this with sudo -u '#{owner}'",
+            dir.display()
+        ))),
+        None => Ok(()),
+    }
 }
 
 fn runtime() -> Result<tokio::runtime::Runtime, Exit> {

@@ -4,6 +4,7 @@ use clap::Args;
 
 use super::Exit;
 use super::client::Client;
+use super::fleet::{self, Columns, sum};
 use super::output::{Output, counted};
 use crate::admin::remove::{EvictRequest, PurgeRequest, Purged};
 use crate::config::{parse_size, show_size};
@@ -22,11 +23,29 @@ pub struct Evict {
 }
 
 pub async fn evict(
-    client: &Client,
+    clients: &[Client],
     Evict { object, prefix, mark }: Evict,
     output: Output,
 ) -> Result<(), Exit> {
-    let evicted: Evicted = client.post("/v1/evict", &EvictRequest { object, prefix, mark }).await?;
+    let request = EvictRequest { object, prefix, mark };
+    let ask = async |client: &Client| client.post::<Evicted>("/v1/evict", &request).await;
+    let [client] = clients else {
+        let cells = |all: &[&Evicted]| {
+            vec![
+                sum(all, |one| one.objects).to_string(),
+                show_size(sum(all, |one| one.bytes)),
+                sum(all, |one| one.kept).to_string(),
+            ]
+        };
+        return fleet::run(
+            clients,
+            ask,
+            Columns { headings: &[">OBJECTS", ">BYTES", ">KEPT"], cells },
+            output,
+        )
+        .await;
+    };
+    let evicted = ask(client).await?;
     output.show(&evicted, |evicted| {
         let kept = if evicted.kept > 0 {
             format!("; kept {}", counted(evicted.kept, "pinned or unsent object"))
@@ -50,8 +69,21 @@ pub struct Purge {
     to: Option<u64>,
 }
 
-pub async fn purge(client: &Client, purge: Purge, output: Output) -> Result<(), Exit> {
-    let purged: Purged = client.post("/v1/purge", &PurgeRequest { to_bytes: purge.to }).await?;
+pub async fn purge(clients: &[Client], purge: Purge, output: Output) -> Result<(), Exit> {
+    let ask = async |client: &Client| {
+        client.post::<Purged>("/v1/purge", &PurgeRequest { to_bytes: purge.to }).await
+    };
+    let [client] = clients else {
+        let cells = |all: &[&Purged]| {
+            vec![
+                show_size(sum(all, |one| one.freed_bytes)),
+                show_size(sum(all, |one| one.used_bytes)),
+            ]
+        };
+        return fleet::run(clients, ask, Columns { headings: &[">FREED", ">USED"], cells }, output)
+            .await;
+    };
+    let purged = ask(client).await?;
     output.show(&purged, |purged| {
         format!(
             "Freed {}; {} is in use\n",

@@ -40,6 +40,7 @@ async fn serve(config: Config) -> Result<(), Exit> {
         let upkeep = Upkeep::new(&engine);
         upkeep.start(&engine);
         print(&listeners.greeting(&engine.config));
+        let _ = sd_notify::notify(&[sd_notify::NotifyState::Ready]);
         // The admin API stays up while clients drain.
         let api = Api::new(&engine, upkeep.clone(), listeners.remote);
         drop(engine.spawn(server::serve(
@@ -63,6 +64,7 @@ async fn serve(config: Config) -> Result<(), Exit> {
                 _ = &mut server => return Ok(()),
             }
             tracing::info!("stopping");
+            let _ = sd_notify::notify(&[sd_notify::NotifyState::Stopping]);
             draining.cancel();
         }
         server.abort();
@@ -93,9 +95,23 @@ struct Listeners {
 impl Listeners {
     fn bind(config: &Config, certificate: Option<&Arc<Certificate>>) -> Result<Self, String> {
         let tls = certificate.map(Certificate::acceptor).transpose()?;
-        let tcp = config.listen.map(|address| Listener::tcp(address, "--listen", tls.clone()));
+        let inherited = Listener::inherited(tls.as_ref())?;
+        if let Some(fault) = config
+            .why_not_beyond_loopback()
+            .filter(|_| inherited.iter().any(Listener::reaches_beyond_loopback))
+        {
+            return Err(format!("an inherited socket listens beyond loopback: {fault}"));
+        }
+        let tcp = config
+            .listen
+            .into_iter()
+            .map(|address| Listener::tcp(address, "--listen", tls.clone()));
         let unix = config.socket.iter().map(|path| Listener::unix(path, config.socket_mode));
-        let data = tcp.into_iter().chain(unix).collect::<Result<_, _>>()?;
+        let data = if inherited.is_empty() {
+            tcp.chain(unix).collect::<Result<_, _>>()?
+        } else {
+            inherited
+        };
 
         let tcp = config
             .admin_listen
@@ -115,13 +131,12 @@ impl Listeners {
     fn greeting(&self, config: &Config) -> String {
         let mut text = String::new();
         let mut curl = None;
-        for url in self.data.iter().filter_map(Listener::url) {
-            let _ = writeln!(text, "rangecache listening on {url}");
-            curl.get_or_insert(server::reachable(&url));
-        }
-        if let Some(path) = &config.socket {
-            let _ = writeln!(text, "rangecache listening on unix:{}", path.display());
-            curl.get_or_insert(format!("--unix-socket '{}' http://localhost", path.display()));
+        for place in self.data.iter().map(Listener::place) {
+            let _ = writeln!(text, "rangecache listening on {place}");
+            curl.get_or_insert(place.strip_prefix("unix:").map_or_else(
+                || server::reachable(&place),
+                |path| format!("--unix-socket '{path}' http://localhost"),
+            ));
         }
         if let Some((url, _)) = &self.remote {
             let _ = writeln!(text, "rangecache admin on {url}");

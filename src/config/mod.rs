@@ -67,6 +67,7 @@ pub struct Config {
     pub(crate) upload_connect_timeout: Duration,
     pub(crate) upload_backoff_min: Duration,
     pub(crate) upload_backoff_max: Duration,
+    pub(crate) portable_io: bool,
     pub(crate) allow_hosts: Vec<AllowedHost>,
     pub(crate) offline: bool,
     pub(crate) max_connections: usize,
@@ -150,6 +151,7 @@ impl Config {
             upload_connect_timeout: layers.get::<Timeout>(&key::UPLOAD_CONNECT_TIMEOUT)?.0,
             upload_backoff_min: layers.get::<Timeout>(&key::UPLOAD_BACKOFF_MIN)?.0,
             upload_backoff_max: layers.get::<Timeout>(&key::UPLOAD_BACKOFF_MAX)?.0,
+            portable_io: layers.get(&key::PORTABLE_IO)?,
             allow_hosts: layers.list(&key::ALLOW_HOST)?,
             offline: layers.get(&key::OFFLINE)?,
             max_connections: layers.get::<Count>(&key::MAX_CONNECTIONS)?.0,
@@ -183,35 +185,34 @@ impl Config {
             );
             return Err(layers.error(&key::KEY_FILE, fault));
         }
+        match (self.listen, self.why_not_beyond_loopback()) {
+            (None, _) if self.socket.is_none() => {
+                Err(layers.error(&key::LISTEN, "nothing would be served; give a socket"))
+            }
+            (Some(address), Some(fault)) if !address.ip().is_loopback() => {
+                Err(layers.error(&key::LISTEN, fault))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Why it would be unsafe to listen where the network can connect.
+    pub(crate) fn why_not_beyond_loopback(&self) -> Option<String> {
+        if self.is_url_mode() {
+            return Some(
+                "URL mode would be an open proxy there; use loopback, or give an origin".into(),
+            );
+        }
         let is_exposed = |namespace: &&Arc<Namespace>| {
             namespace.holds_credentials()
                 && !namespace.access.has_rule()
                 && !namespace.access.public
                 && !matches!(namespace.source, Source::Pelican(_))
         };
-        if let Some(namespace) = self
-            .namespaces
-            .iter()
-            .find(is_exposed)
-            .filter(|_| self.listen.is_some_and(|address| !address.ip().is_loopback()))
-        {
-            let fault = format!(
-                "anyone on the network could use the origin credentials of {}; set access_tokens or jwt_issuer, or public: true",
-                namespace.label()
-            );
-            return Err(layers.error(&key::LISTEN, fault));
-        }
-        match self.listen {
-            None if self.socket.is_none() => {
-                Err(layers.error(&key::LISTEN, "nothing would be served; give a socket"))
-            }
-            Some(address) if !address.ip().is_loopback() && self.is_url_mode() => Err(layers
-                .error(
-                    &key::LISTEN,
-                    "URL mode would be an open proxy there; use loopback, or give an origin",
-                )),
-            _ => Ok(()),
-        }
+        let label = self.namespaces.iter().find(is_exposed)?.label();
+        Some(format!(
+            "anyone on the network could use the origin credentials of {label}; set access_tokens or jwt_issuer, or public: true"
+        ))
     }
 
     pub(crate) fn is_url_mode(&self) -> bool {

@@ -70,7 +70,7 @@ settings! {
         ORIGIN "origin" Server Many("[/PREFIX=]URL"), Example("https://example.com/files"),
             "Origin to front (http, https, s3, pelican or osdf), under a path prefix if one is given. With none, URL mode serves /https://host/path";
         LISTEN "listen" Server One("ADDR"), Default("127.0.0.1:7878"),
-            "TCP address for data. With a socket and no address, no TCP port opens";
+            "TCP address for data. With a socket and no address, no TCP port opens. Sockets from systemd replace both";
         SOCKET "socket" Server One("PATH"), Example("/run/rangecache/data.sock"),
             "Unix socket for data";
         SOCKET_MODE "socket_mode" Server One("OCTAL"), Default("0600"),
@@ -110,7 +110,9 @@ settings! {
         WEIGHT "weight" Namespace One("COUNT"), Default("1"),
             "A namespace's share of the space when several compete for it";
         MEMORY_CACHE "memory_cache" Server One("SIZE"), Default("64MiB"),
-            "Memory for the headers, bitmaps and small bodies of objects in use";
+            "Memory for objects in use: half for headers, bitmaps and bodies up to 4 KiB, half for bodies up to 128 KiB";
+        PORTABLE_IO "portable_io" Server Switch, Default("false"),
+            "Do on Linux as on other systems: no hole punching, direct writes or inline reads. For file systems that get them wrong";
         HASH_CACHE_ENTRIES "hash_cache_entries" Server One("COUNT"), Default("4096"),
             "Segment hashes that are remembered";
     }

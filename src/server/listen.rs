@@ -44,7 +44,7 @@ impl fmt::Display for Peer {
 
 pub enum Listener {
     Tcp(TcpListener, Option<TlsAcceptor>),
-    Unix { listener: UnixListener, _file: SocketFile },
+    Unix { listener: UnixListener, _file: Option<SocketFile> },
 }
 
 /// Removed when its listener closes.
@@ -98,7 +98,7 @@ impl Listener {
             let file = SocketFile(path.to_owned());
             // Nobody can connect before `listen`, so the mode is in force from the start.
             std::fs::set_permissions(path, std::fs::Permissions::from_mode(mode))?;
-            Ok(Self::Unix { listener: socket.listen(BACKLOG)?, _file: file })
+            Ok(Self::Unix { listener: socket.listen(BACKLOG)?, _file: Some(file) })
         };
         bind().map_err(|error: io::Error| match error.kind() {
             ErrorKind::InvalidInput => {
@@ -110,12 +110,57 @@ impl Listener {
         })
     }
 
+    /// The sockets that a service manager opened for this process.
+    pub fn inherited(tls: Option<&TlsAcceptor>) -> Result<Vec<Self>, String> {
+        let mut handed = listenfd::ListenFd::from_env();
+        let count = handed.len();
+        let take = |index| {
+            if let Ok(Some(tcp)) = handed.take_tcp_listener(index) {
+                if tcp.local_addr()?.ip().is_loopback() {
+                    crate::platform::tune_for_loopback(&tcp);
+                }
+                return tcp
+                    .set_nonblocking(true)
+                    .and_then(|()| TcpListener::from_std(tcp))
+                    .map(|tcp| Self::Tcp(tcp, tls.cloned()));
+            }
+            let unix = handed.take_unix_listener(index)?.ok_or(ErrorKind::NotFound)?;
+            unix.set_nonblocking(true)?;
+            Ok(Self::Unix { listener: UnixListener::from_std(unix)?, _file: None })
+        };
+        (0..count).map(take).collect::<io::Result<_>>().map_err(|error| {
+            format!("cannot use an inherited socket: {error}; it must be a ListenStream")
+        })
+    }
+
+    /// Where it listens: a URL, or `unix:` and a path.
+    pub fn place(&self) -> String {
+        match self {
+            Self::Tcp(..) => self.url().unwrap_or_default(),
+            Self::Unix { listener, .. } => {
+                let address = listener.local_addr().ok();
+                format!(
+                    "unix:{}",
+                    address
+                        .as_ref()
+                        .and_then(|address| address.as_pathname())
+                        .unwrap_or("".as_ref())
+                        .display()
+                )
+            }
+        }
+    }
+
+    pub fn reaches_beyond_loopback(&self) -> bool {
+        matches!(self, Self::Tcp(listener, _) if !listener.local_addr().is_ok_and(|address| address.ip().is_loopback()))
+    }
+
     /// For the owner alone, at a path of any length.
     pub fn unix_anywhere(path: &Path) -> Result<Self, String> {
         let short = super::ShortPath::to(path)
             .map_err(|error| format!("cannot shorten the path {}: {error}", path.display()))?;
         let mut listener = Self::unix(&short.path, 0o600)?;
-        if let Self::Unix { _file: file, .. } = &mut listener {
+        if let Self::Unix { _file: Some(file), .. } = &mut listener {
             file.0 = path.to_owned();
         }
         Ok(listener)

@@ -23,7 +23,7 @@ use crate::policy::vary::Selector;
 pub const MAX_VARIANTS: usize = 32;
 
 /// New versions are not kept while this many entries wait for the index.
-const MAX_UNSAVED: usize = 20_000;
+const MAX_UNSAVED: usize = 8192;
 
 impl Store {
     /// Adds a version in place of those that `replaces` picks.

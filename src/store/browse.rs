@@ -13,9 +13,6 @@ use super::{Entry, Folder, Held, Store, Version, VersionId};
 use crate::config::below;
 use crate::policy::range::Span;
 
-/// Items looked at under one hold of the catalog's lock.
-const SLICE: usize = 16_384;
-
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema, clap::ValueEnum,
 )]
@@ -99,11 +96,12 @@ impl Version {
 }
 
 impl Store {
+    /// It holds the catalog for one segment at a time, so that fills go on meanwhile.
     fn for_each_item(&self, mut visit: impl FnMut(&Item)) {
-        for start in (0..).step_by(SLICE) {
+        for segment in 0.. {
             let catalog = self.catalog.lock();
-            let Some(items) = catalog.items().get(start..) else { return };
-            items.iter().take(SLICE).flatten().for_each(&mut visit);
+            let Some(items) = catalog.items.segment(segment) else { return };
+            items.for_each(&mut visit);
             parking_lot::MutexGuard::unlock_fair(catalog);
         }
     }

@@ -11,6 +11,7 @@ use super::disk::{DiskNumber, HOME};
 use super::id::{EntryId, VersionId};
 use super::notes::Folder;
 use super::queues::{Cursor, Ghosts, Place, Queues, Tier};
+use super::slab::Slab;
 
 /// The region that stands for a version with no blocks, so that it has a place in the order too.
 pub const WHOLE_RECORD: u32 = u32::MAX;
@@ -112,8 +113,7 @@ pub type Cursors = BTreeMap<u16, Cursor>;
 
 #[derive(Default)]
 pub struct Catalog {
-    items: Vec<Option<Item>>,
-    vacant: Vec<u32>,
+    pub items: Slab<Item>,
     slots: HashTable<u32>,
     queues: BTreeMap<(DiskNumber, u16), Queues>,
     ghosts: Ghosts,
@@ -168,26 +168,20 @@ impl Catalog {
     fn slot(&self, id: VersionId) -> Option<u32> {
         self.slots
             .find(hash(id.entry()), |&slot| {
-                self.items[slot as usize].as_ref().is_some_and(|item| item.id == id)
+                self.items[slot].as_ref().is_some_and(|item| item.id == id)
             })
             .copied()
     }
 
     pub fn get(&self, id: VersionId) -> Option<&Item> {
-        self.items[self.slot(id)? as usize].as_ref()
+        self.items[self.slot(id)?].as_ref()
     }
 
     /// False only where the index is known to hold no version of the entry.
     pub fn may_have(&self, entry: EntryId) -> bool {
-        let is_of_entry = |&slot: &u32| {
-            self.items[slot as usize].as_ref().is_some_and(|item| item.id.entry() == entry)
-        };
+        let is_of_entry =
+            |&slot: &u32| self.items[slot].as_ref().is_some_and(|item| item.id.entry() == entry);
         self.loading.is_some() || self.slots.find(hash(entry), is_of_entry).is_some()
-    }
-
-    /// With gaps where versions were removed.
-    pub fn items(&self) -> &[Option<Item>] {
-        &self.items
     }
 
     /// Puts all of a version's regions first in the order, and returns their numbers.
@@ -230,12 +224,8 @@ impl Catalog {
         }
         let namespace = self.namespace(listing.namespace);
         self.namespaces[usize::from(namespace)].versions += 1;
-        let slot = self.vacant.pop().unwrap_or_else(|| {
-            self.items.push(None);
-            self.items.len() as u32 - 1
-        });
         let name = name[..name.floor_char_boundary(MAX_NAME)].into();
-        self.items[slot as usize] = Some(Item {
+        let slot = self.items.insert(Item {
             id,
             name,
             length,
@@ -246,7 +236,7 @@ impl Catalog {
         });
         let items = &self.items;
         self.slots.insert_unique(hash(id.entry()), slot, |&slot| {
-            items[slot as usize].as_ref().map_or(0, |item| hash(item.id.entry()))
+            items[slot].as_ref().map_or(0, |item| hash(item.id.entry()))
         });
         self.resize(id, length, listing.record_bytes);
         for region in listing.regions {
@@ -255,7 +245,7 @@ impl Catalog {
     }
 
     pub fn resize(&mut self, id: VersionId, length: u64, record_bytes: usize) {
-        let Some(item) = self.slot(id).and_then(|slot| self.items[slot as usize].as_mut()) else {
+        let Some(item) = self.slot(id).and_then(|slot| self.items[slot].as_mut()) else {
             return;
         };
         let total = &mut self.namespaces[usize::from(item.namespace)].record_bytes;
@@ -272,7 +262,7 @@ impl Catalog {
         self.resize(id, 0, 0);
         let mut footprint = BTreeMap::new();
         while let Some(last) =
-            self.items[slot as usize].as_ref().and_then(|item| item.regions.last().copied())
+            self.items[slot].as_ref().and_then(|item| item.regions.last().copied())
         {
             self.unlink(slot, last.number);
             *footprint.entry(last.disk).or_default() += u64::from(last.bytes);
@@ -281,10 +271,9 @@ impl Catalog {
         if let Ok(found) = self.slots.find_entry(hash(id.entry()), |&other| other == slot) {
             found.remove();
         }
-        if let Some(item) = self.items[slot as usize].take() {
+        if let Some(item) = self.items.remove(slot) {
             self.namespaces[usize::from(item.namespace)].versions -= 1;
         }
-        self.vacant.push(slot);
         footprint.into_iter().collect()
     }
 
@@ -295,7 +284,7 @@ impl Catalog {
     }
 
     fn link(&mut self, slot: u32, region: Region) {
-        let Some(item) = &mut self.items[slot as usize] else { return };
+        let Some(item) = &mut self.items[slot] else { return };
         item.regions
             .insert(item.regions.partition_point(|other| other.number < region.number), region);
         let (tier, place, weight) = queued(slot, &region);
@@ -311,7 +300,7 @@ impl Catalog {
     }
 
     fn unlink(&mut self, slot: u32, number: u32) -> Option<Region> {
-        let item = self.items[slot as usize].as_mut()?;
+        let item = self.items[slot].as_mut()?;
         let region = item
             .regions
             .remove(item.regions.binary_search_by_key(&number, |region| region.number).ok()?);
@@ -326,7 +315,7 @@ impl Catalog {
     /// False for a version that it does not know.
     pub fn set_kept(&mut self, id: VersionId, keeper: Folder, keeps: bool) -> bool {
         let Some(slot) = self.slot(id) else { return false };
-        let Some(item) = &mut self.items[slot as usize] else { return false };
+        let Some(item) = &mut self.items[slot] else { return false };
         let was_kept = item.keepers != 0;
         item.keepers =
             if keeps { item.keepers | keeper.bit() } else { item.keepers & !keeper.bit() };
@@ -404,7 +393,7 @@ impl Catalog {
             });
         let (_, namespace, tier, place) = candidates.max_by_key(|candidate| candidate.0)?;
         cursors.entry(namespace).or_default().pass(tier, place);
-        let item = self.items[place.1 as usize].as_ref()?;
+        let item = self.items[place.1].as_ref()?;
         let region = item.regions
             [item.regions.binary_search_by_key(&place.2, |region| region.number).ok()?];
         Some(Victim { id: item.id, region: place.2, bytes: region.bytes.into(), tier })

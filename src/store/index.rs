@@ -13,6 +13,9 @@ use super::index_files::{self, IndexFiles, guarded, is_damage};
 use super::keys::Keys;
 use super::record::Records;
 
+/// About what a page of sled holds.
+const RECORDS_PER_PAGE: usize = 8;
+
 pub enum Change {
     Put {
         key: Vec<u8>,
@@ -105,7 +108,9 @@ impl Index {
     }
 
     pub fn read_prefix(&self, keys: &Keys, prefix: &[u8]) -> io::Result<Found> {
-        self.with(|db| gather(keys, db.scan_prefix(prefix), usize::MAX))
+        self.with(|db| {
+            gather(keys, db.scan_prefix(prefix), usize::MAX).inspect(|_| let_page_go(db, prefix))
+        })
     }
 
     /// Up to `count` versions, in the order of their ids.
@@ -116,7 +121,15 @@ impl Index {
         count: usize,
     ) -> io::Result<Found> {
         let start = after.map_or(Bound::Unbounded, |id| Bound::Excluded(chunk_key(id, u32::MAX)));
-        self.with(|db| gather(keys, db.range((start, Bound::Unbounded)), count))
+        self.with(|db| {
+            let found = gather(keys, db.range((start, Bound::Unbounded)), count)?;
+            found
+                .versions
+                .iter()
+                .step_by(RECORDS_PER_PAGE)
+                .for_each(|records| let_page_go(db, &records.id.0));
+            Ok(found)
+        })
     }
 
     /// Applies all changes or none, and returns when they are on disk.
@@ -136,6 +149,11 @@ impl Index {
                 }
             }
             db.apply_batch(batch)?;
+            for change in changes {
+                if let Change::Put { key, .. } = change {
+                    let_page_go(db, key);
+                }
+            }
             db.flush().map(drop)
         });
         *self.fault.lock() = outcome.as_ref().err().map(io::Error::to_string);
@@ -145,6 +163,12 @@ impl Index {
     pub fn close(&self) {
         index_files::close(self.db.write().take());
     }
+}
+
+/// sled enforces its memory limit in each of 256 shards only at every 64th access, so pages that
+/// are used once pile up to 16,384. Using a page a few more times keeps the pile that much lower.
+fn let_page_go(db: &sled::Db, key: &[u8]) {
+    (0..8).for_each(|_| _ = db.contains_key(key));
 }
 
 fn closed() -> io::Error {

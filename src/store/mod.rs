@@ -34,6 +34,7 @@ mod queues;
 mod read;
 mod record;
 mod scan;
+mod slab;
 mod startup;
 mod usage;
 mod uses;
@@ -96,6 +97,13 @@ impl<K, V> quick_cache::Weighter<K, (V, u64)> for ByWeight {
     }
 }
 
+fn weighted<K: Eq + std::hash::Hash, V: Clone>(
+    bytes: u64,
+    typical: u64,
+) -> Cache<K, (V, u64), ByWeight> {
+    Cache::with_weighter((bytes / typical).clamp(64, 1 << 20) as usize, bytes, ByWeight)
+}
+
 pub struct Store {
     /// The geometry of new versions.
     pub layout: Layout,
@@ -119,6 +127,8 @@ pub struct Store {
     catalog: Mutex<Catalog>,
     registry: Registry,
     hot: Cache<Arc<str>, (Arc<Entry>, u64), ByWeight>,
+    /// Decrypted bodies that are small but lie in blocks.
+    hot_bodies: Cache<VersionId, (bytes::Bytes, u64), ByWeight>,
     open_files: Cache<(VersionId, u32), Arc<File>>,
     touched: Mutex<Vec<Held>>,
     unsaved: Mutex<Vec<Arc<Entry>>>,
@@ -141,6 +151,9 @@ impl Store {
     /// It blocks, and must be followed by `close`.
     pub fn open(config: &Config) -> Result<Arc<Self>, StoreError> {
         let dir = &config.cache_dir;
+        if config.portable_io {
+            platform::use_only_portable_calls();
+        }
         let Unlocked { mut manifest, master, lock, editing } =
             Manifest::open_or_create(dir, &config.key_file)?;
         migrate::upgrade(dir, &mut manifest, &master, migrate::STEPS)?;
@@ -170,11 +183,8 @@ impl Store {
             catalog: Mutex::new(Catalog::new(disks.len(), weights)),
             disks,
             registry: Registry::default(),
-            hot: Cache::with_weighter(
-                (config.memory_cache / 4096).clamp(64, 1 << 20) as usize,
-                config.memory_cache,
-                ByWeight,
-            ),
+            hot: weighted(config.memory_cache / 2, 4 << 10),
+            hot_bodies: weighted(config.memory_cache / 2, 32 << 10),
             open_files: Cache::new(open_file_budget()),
             touched: Mutex::default(),
             unsaved: Mutex::default(),

@@ -8,11 +8,12 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::MutexGuard;
 
-use super::layout::Blocks;
+use super::layout::{Blocks, MAX_INLINE};
 use super::{Held, Store, buffer};
 use crate::platform;
 use crate::policy::range::Span;
 
+const MAX_HOT_BODY: u64 = 128 << 10;
 /// Damage seldom comes alone, so this many blocks after a bad one are checked and mended with it.
 const CHECK_AHEAD: u32 = 256;
 
@@ -62,6 +63,23 @@ impl Store {
         let content =
             decrypt(version, &blocks, |slots, at| platform::read_cached(&file, slots, at)).ok()?;
         Some(cut(version, &blocks, content, span))
+    }
+
+    /// As `read_now`, but all of `span`, and from memory where a small body is read whole again and again.
+    pub fn read_hot(&self, version: &Held, span: &Span) -> Option<Bytes> {
+        let (length, all) =
+            (version.length(), |bytes: &Bytes| bytes.len() as u64 == span.end - span.start);
+        if length <= MAX_INLINE || length > MAX_HOT_BODY {
+            return self.read_now(version, span).filter(all);
+        }
+        if let Some((body, _)) = self.hot_bodies.get(&version.id) {
+            return Some(body.slice(span.start as usize..span.end as usize));
+        }
+        let bytes = self.read_now(version, span).filter(all)?;
+        if *span == (0..length) {
+            self.hot_bodies.insert(version.id, (Bytes::copy_from_slice(&bytes), length + 128));
+        }
+        Some(bytes)
     }
 
     /// A start of `span`, or None if its first block is absent or has just been found damaged.

@@ -293,6 +293,7 @@ impl Store {
 
     pub(super) fn delete_chunk(&self, version: super::VersionId, chunk: u32, disk: DiskNumber) {
         self.open_files.remove(&(version, chunk));
+        self.hot_bodies.remove(&version);
         if let Err(error) = files::remove(&self.disk(disk).chunk_path(version, chunk)) {
             self.disk(disk).note_write_error(&error);
         }

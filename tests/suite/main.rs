@@ -28,6 +28,7 @@ mod model;
 mod namespaces;
 mod odd_origins;
 mod origin_options;
+mod parallel;
 mod pins;
 mod prefetch;
 mod privacy;

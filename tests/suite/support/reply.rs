@@ -24,6 +24,8 @@ pub struct Reply {
     literal: Vec<u8>,
     framing: Framing,
     hang_up: bool,
+    /// Bytes a second, and a sign that the reply is still being sent.
+    throttle: Option<(u64, std::sync::Arc<()>)>,
     cut_after: Option<u64>,
     head_gate: Option<Gate>,
     body_gate: Option<(u64, Gate)>,
@@ -81,6 +83,11 @@ impl Reply {
     /// Closes the connection after this many body bytes, if there are more.
     pub fn cut_after(&mut self, bytes: u64) {
         self.cut_after = Some(bytes);
+    }
+
+    /// Sends no more than `rate` bytes a second. The result lives as long as the reply does.
+    pub fn throttle(&mut self, rate: u64) -> std::sync::Weak<()> {
+        std::sync::Arc::downgrade(&self.throttle.insert((rate, Default::default())).1)
     }
 
     pub fn hold_head(&mut self, gate: &Gate) {
@@ -171,6 +178,11 @@ impl Reply {
             let stops = [self.cut_after, gate.map(|(at, _)| *at), Some(length)];
             let ahead = stops.into_iter().flatten().filter(|stop| *stop > done);
             let next = ahead.fold(done + PIECE, u64::min);
+            if let Some((rate, _)) = self.throttle {
+                std::thread::sleep(std::time::Duration::from_secs_f64(
+                    (next - done) as f64 / rate as f64,
+                ));
+            }
             // Counted first, so that the count covers whatever a client has seen.
             sent.fetch_add(next - done, Ordering::SeqCst);
             to.write_all(&self.framed(self.span.start + done..self.span.start + next))?;
