@@ -1,5 +1,6 @@
 //! Objects for the cache's own use: prefetches, pins, hashes and the library's reader.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use http::uri::PathAndQuery;
@@ -10,6 +11,7 @@ use super::ask::Purpose;
 use super::reader::Reader;
 use super::respond::Serving;
 use super::{Ask, Engine, Problem, Response};
+use crate::config::Source;
 use crate::origin::Origin;
 use crate::policy::range::{Span, Spec};
 use crate::policy::request::Request;
@@ -157,6 +159,15 @@ impl Engine {
                     "this path spells another namespace's prefix in an unusual way; write the prefix plainly",
                 ));
             }
+        }
+        // `a+b` and `a%2Bb` are one key to S3, so they must be one object here, or a write would leave the other stale.
+        if matches!(origin.namespace.source, Source::S3(_))
+            && let (prefix, key) = target.path().split_at(origin.namespace.prefix.len())
+            && let Cow::Owned(key) = crate::origin::spell_s3_key(key)
+        {
+            let query = target.query().map(|query| format!("?{query}")).unwrap_or_default();
+            target =
+                format!("{prefix}{key}{query}").parse().map_err(|_| bad("the key is too long"))?;
         }
         Ok(Located { origin: origin.clone(), target, token: None })
     }

@@ -67,6 +67,15 @@ impl Engine {
         Ok(())
     }
 
+    /// Removes a version whose bytes are known to be wrong, and fails those who are reading it.
+    pub fn condemn(&self, version: &Held, cause: &str) -> Failure {
+        let (failure, fill) = (Failure::BadAnswer(cause.into()), version.attachment::<Fill>());
+        fill.condemned.get_or_init(|| failure.clone());
+        self.store.discard(version);
+        fill.landed.notify_waiters();
+        failure
+    }
+
     /// Discards a version that failed a checksum. True if it did.
     pub fn heed(&self, version: &Held, verdict: Verdict) -> bool {
         let Verdict::Mismatch(algorithm) = verdict else { return false };

@@ -79,7 +79,10 @@ impl Log {
     /// Writes what is buffered, unless nobody reads standard error.
     pub fn finish(self) {
         let (done, wait) = std::sync::mpsc::channel();
-        let _ = std::thread::Builder::new().spawn(move || done.send(self.flush()));
+        let _ = std::thread::Builder::new().spawn(move || {
+            self.flush();
+            done.send(())
+        });
         let _ = wait.recv_timeout(Duration::from_secs(2));
     }
 }

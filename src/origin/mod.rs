@@ -21,7 +21,7 @@ pub use body::{BoxError, Download, TRANSFER_STATUS, Upload, upload_of};
 pub use failure::{Failure, root_cause};
 pub use pelican::Pelican;
 pub use redirect::Shortcut;
-pub use s3::NOT_UNRESERVED;
+pub use s3::{NOT_UNRESERVED, spell_key as spell_s3_key};
 pub use slots::Headroom;
 use transport::{Hop, Transport};
 pub use transport::{Network, Reply};

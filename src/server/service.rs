@@ -179,15 +179,13 @@ fn clear_open(head: &Parts, route: &Route, peer: Peer) -> Result<Cleared, Proble
 async fn clear(guard: &Guard, head: &mut Parts, route: &mut Route) -> Result<Cleared, Problem> {
     let (token, token_in_query) = access::take_token(&mut head.headers, &mut route.target);
     let action = Action::of(&head.method);
-    // A move or copy also touches a second path, which could be any in the namespace.
-    let path = if head.headers.contains_key("destination") {
-        route.origin.namespace.label()
-    } else {
-        route.target.path()
-    };
-    let pass = guard.judge(token.as_deref(), action, path).await?;
+    let pass = guard.judge(token.as_deref(), action, route.target.path()).await?;
+    // A move or copy reads its path and writes a second one, which could be any in the namespace.
     if matches!(head.method.as_str(), "COPY" | "MOVE") {
-        guard.judge(token.as_deref(), Action::Read, path).await?;
+        guard.judge(token.as_deref(), Action::Read, route.target.path()).await?;
+        guard.judge(token.as_deref(), Action::Modify, route.origin.namespace.label()).await?;
+    } else {
+        head.headers.remove("destination");
     }
     if pass == Pass::CreateOnly {
         head.headers.insert(header::IF_NONE_MATCH, HeaderValue::from_static("*"));

@@ -1,6 +1,6 @@
 //! Runs the scans on their schedule and at their rate, and keeps their place across restarts.
 
-use std::path::PathBuf;
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
@@ -110,7 +110,7 @@ pub fn run(engine: &Engine) {
     save(&path, &schedules);
 }
 
-fn save(path: &PathBuf, schedules: &Schedules) {
+fn save(path: &Path, schedules: &Schedules) {
     if let Err(error) = serde_json::to_vec(schedules)
         .map_err(std::io::Error::other)
         .and_then(|json| replace_file(path, &json))

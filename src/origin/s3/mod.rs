@@ -3,6 +3,7 @@
 mod credentials;
 mod error;
 
+use std::borrow::Cow;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::time::Duration;
@@ -115,7 +116,7 @@ impl S3 {
                 "only objects can be written through the proxy; leave out the query",
             );
         }
-        let key = percent_encode(&key, const { &NOT_UNRESERVED.remove(b'/') });
+        let key = spell_key(path);
         parse_url(&format!(
             "{}{key}{}{}",
             self.root().await,
@@ -261,5 +262,15 @@ fn state_checksums(reply: &mut Reply) {
         }) {
             headers.append("digest", digest);
         }
+    }
+}
+
+/// A key from a URL's path, spelled as S3 signs it.
+pub fn spell_key(path: &str) -> Cow<'_, str> {
+    const IN_KEYS: &AsciiSet = &NOT_UNRESERVED.remove(b'/');
+    let decoded: Cow<'_, [u8]> = percent_decode_str(path).into();
+    match Cow::from(percent_encode(&decoded, IN_KEYS)) {
+        spelled if spelled == path => Cow::Borrowed(path),
+        spelled => Cow::Owned(spelled.into_owned()),
     }
 }

@@ -21,11 +21,6 @@ const REPORT_EVERY: Duration = Duration::from_secs(2);
 
 /// None where the request is for neither route.
 pub async fn control(proxy: &Proxy, head: &mut Parts, peer: Peer) -> Option<Response> {
-    // A request with a Destination is judged at its namespace's root, and a federation's root may
-    // be open to a reader or creator while a namespace below it is not.
-    if Action::of(&head.method) != Action::Modify {
-        head.headers.remove("destination");
-    }
     let answer = match (head.uri.path().strip_prefix("/pelican/api/v1.0/")?, head.method.as_str()) {
         ("prestage", "GET") => prestage(proxy, head, peer).await,
         ("evict", "GET" | "POST" | "DELETE") => evict(proxy, head).await,
