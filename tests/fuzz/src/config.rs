@@ -1,5 +1,7 @@
 //! Stands in for the real `config/mod.rs`, which keeps its readers private.
 
+#[path = "../../../src/config/access.rs"]
+mod access;
 #[path = "../../../src/config/layers.rs"]
 mod layers;
 #[path = "../../../src/config/namespace.rs"]
@@ -8,12 +10,15 @@ mod namespace;
 pub mod secret;
 #[path = "../../../src/config/settings.rs"]
 mod settings;
+#[path = "../../../src/config/source.rs"]
+mod source;
 #[path = "../../../src/config/values.rs"]
 pub mod values;
 #[path = "../../../src/config/yaml.rs"]
 pub mod yaml;
 
-pub use namespace::{Rules, Source};
+pub use namespace::Rules;
+pub use source::Source;
 pub use values::{AllowedHost, ValidatorChoice, has_valid_port};
 
 #[derive(Debug, Clone)]
