@@ -3,15 +3,18 @@
 SOAK_KILLS and SOAK_SEED choose the run. The seed fixes the choices, though not the timing.
 """
 
+import json
 import os
 import random
 import time
 from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from http.client import HTTPException
 from itertools import count
 from pathlib import Path
+from subprocess import CalledProcessError
 from threading import Event
 
 import pytest
@@ -95,9 +98,9 @@ class Writer:
         history.append(str(answer.status))
         self.tally[f"{method} {answer.status}"] += 1
         self.possible[name] = after if answer.status == 202 else before
-        # A patch needs its object to be cached or reachable.
-        refusals = {"PUT": [], "PATCH": [502, 503, 504], "DELETE": [404] * (None in before)}
-        assert answer.status in [202, 507, *refusals[method]], self.story(name)
+        # A patch needs its object to be cached or reachable. 503 follows a start on a full disk.
+        refusals = {"PUT": [], "PATCH": [502, 504], "DELETE": [404] * (None in before)}
+        assert answer.status in [202, 503, 507, *refusals[method]], self.story(name)
 
     def story(self, name: str) -> str:
         return f"{name}: {', '.join(self.history[name][-20:])}"
@@ -117,6 +120,23 @@ class Writer:
             if "once" in name:
                 del self.possible[name]
                 file.unlink(missing_ok=True)
+
+
+def drain(server: Server, origin: Path) -> int:
+    """Has everything delivered, and counts the uploads that needed an overwrite.
+
+    With no other writer, only a tie may park one: the cache did not know the origin's version, and
+    that dates from the same second as the write.
+    """
+    with suppress(CalledProcessError):
+        uploads(server, "wait")
+    parked = json.loads(uploads(server, "list", "--json"))["uploads"]
+    for upload in parked:
+        modified = int((origin / upload["object"][1:]).stat().st_mtime)
+        assert (upload["state"], upload["accepted_at"] // 1000) == ("parked", modified), upload
+        uploads(server, "overwrite", upload["object"])
+    uploads(server, "wait")
+    return len(parked)
 
 
 def test_no_accepted_write_is_lost(tmp_path: Path, nginx: Dav, server: Server) -> None:
@@ -157,7 +177,7 @@ def test_no_accepted_write_is_lost(tmp_path: Path, nginx: Dav, server: Server) -
                 nginx.start()
                 (disk / "filler").unlink(missing_ok=True)
                 with server.running(*WRITE_BACK):
-                    uploads(server, "wait")
+                    tally["parked for a tie"] += drain(server, nginx.files)
                     for each in writers:
                         each.check(nginx.files)
                     assert server.admin("/v1/stats")["uploads"]["dirty_bytes"] == 0
