@@ -18,6 +18,8 @@ pub enum Outcome {
     Request,
     Bypass,
     Method,
+    /// A write was stored, to be delivered later.
+    Queued,
     /// The proxy answered by itself, with an error.
     #[default]
     Refused,
@@ -34,6 +36,7 @@ impl Outcome {
             Self::Request => "request",
             Self::Bypass => "bypass",
             Self::Method => "method",
+            Self::Queued => "queued",
             Self::Refused => "refused",
         }
     }
@@ -77,7 +80,9 @@ impl CacheStatus {
             Outcome::UriMiss | Outcome::VaryMiss | Outcome::Stale | Outcome::Request => {
                 Served::Miss
             }
-            Outcome::Bypass | Outcome::Method | Outcome::Refused => Served::Bypass,
+            Outcome::Bypass | Outcome::Method | Outcome::Queued | Outcome::Refused => {
+                Served::Bypass
+            }
         }
     }
 
@@ -87,7 +92,9 @@ impl CacheStatus {
                 return HeaderValue::from_static("rangecache; hit");
             }
             Outcome::Hit => "rangecache; hit".to_owned(),
-            Outcome::Refused => "rangecache; detail=refused".to_owned(),
+            Outcome::Queued | Outcome::Refused => {
+                format!("rangecache; detail={}", self.outcome.name())
+            }
             forwarded => format!("rangecache; fwd={}", forwarded.name()),
         };
         text.extend(self.origin_status.map(|status| format!("; fwd-status={}", status.as_u16())));

@@ -215,7 +215,8 @@ impl Cli {
                 let local = local.only_here()?;
                 config::run(local.own.command, local.flags, local.json)
             }
-            Command::Man { directory } => clap_mangen::generate_to(Self::command(), &directory)
+            Command::Man { directory } => std::fs::create_dir_all(&directory)
+                .and_then(|()| clap_mangen::generate_to(Self::command(), &directory))
                 .map_err(|error| {
                     Exit::Failure(format!("cannot write to {}: {error}", directory.display()))
                 }),

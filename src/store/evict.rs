@@ -26,6 +26,11 @@ impl Store {
         (charged, self.disk(disk).limits(charged))
     }
 
+    /// Whether the index's disk is down to its floor of free space.
+    pub fn is_out_of_space(&self) -> bool {
+        self.disk(HOME).limits(0).limit == 0
+    }
+
     /// The writable disk that is emptiest for its size, so that all fill and turn over together.
     pub(super) fn emptiest_disk(&self) -> Option<DiskNumber> {
         let fullness = |disk| {

@@ -79,7 +79,10 @@ impl KeyFile {
         let create = || {
             path.parent().map_or(Ok(()), files::create_dirs)?;
             let secret = Key::new(random()?);
-            files::create_once(path, Zeroizing::new(hex::encode(secret.as_slice()) + "\n").as_bytes())
+            files::create_once(
+                path,
+                Zeroizing::new(hex::encode(secret.as_slice()) + "\n").as_bytes(),
+            )
         };
         create().at("create the key file", path)?;
         Self::read(path)?.ok_or_else(|| StoreError::BadKeyFile(path.to_owned()))

@@ -12,7 +12,7 @@ use super::judge::next_state;
 use super::receive::{Draft, no_room};
 use super::slot::{Changing, Pending, Slot};
 use super::{Uploads, key_of};
-use crate::cache::{Ask, Located, Problem, Response};
+use crate::cache::{Ask, CacheStatus, Located, Outcome, Problem, Response};
 use crate::origin::{Failure, Upload};
 use crate::policy::range::ContentRange;
 use crate::policy::{digest, fields};
@@ -78,7 +78,7 @@ impl Uploads {
                 .map(|etag| (header::ETAG, etag)),
         );
         self.accepted.add(1);
-        Ok(response)
+        Ok(CacheStatus::from(Outcome::Queued).stamp(response))
     }
 
     /// Returns the new state's ETag.

@@ -193,7 +193,12 @@ impl Uploads {
     /// Answers a request in the light of the queued writes.
     pub async fn answer(self: &Arc<Self>, ask: Ask, upload: Option<Upload>) -> Response {
         let answer = async {
-            self.load().await?;
+            self.load().await.map_err(|problem| {
+                if accept::takes(&ask) && self.engine.store.is_out_of_space() {
+                    return receive::no_room("the cache's disk is full; free some space on it");
+                }
+                problem
+            })?;
             if let Some(local) = self.read(&ask).await {
                 return local;
             }

@@ -125,13 +125,13 @@ impl Uploads {
 
     pub fn troubles(&self) -> Vec<String> {
         let counts = [
-            (self.stats().parked, "uploads are parked; see `rangecache uploads list`"),
-            (self.unreadable_notes.get(), "journal notes are damaged; see the log"),
+            (self.stats().parked, "parked uploads", "`rangecache uploads list`"),
+            (self.unreadable_notes.get(), "damaged journal notes", "the log"),
         ];
         counts
             .into_iter()
-            .filter(|(count, _)| *count > 0)
-            .map(|(count, trouble)| format!("{count} {trouble}"))
+            .filter(|(count, ..)| *count > 0)
+            .map(|(count, trouble, place)| format!("{trouble}: {count}; see {place}"))
             .collect()
     }
 

@@ -85,6 +85,7 @@ fn queued_content_is_read_like_any_other_and_delivered_with_its_headers() {
     let described = [("Content-Type", "text/x-a"), ("x-amz-meta-author", "me")];
     let put = proxy.request("PUT", "/a").headers(&described).body(&file.all()).send();
     let etag = put.assert_status(202).header("ETag").unwrap();
+    assert_eq!(put.header("Cache-Status"), Some("rangecache; detail=queued"));
     let whole = proxy.get("/a");
     whole
         .assert_serves(&file)
