@@ -7,6 +7,7 @@ from subprocess import CalledProcessError
 import pytest
 
 from clients import digest, noise
+from disks import fill, small_disk
 from scripted import fetch
 from servers import FILL_BELOW
 from stress import MIB, Server
@@ -37,6 +38,25 @@ def test_puts_outlast_an_absent_origin_and_a_crash(nginx: Dav, server: Server) -
         for name, content in files.items():
             assert digest(nginx.files / name) == digest(content)
         assert server.fetch(by_path), "what was delivered stays cached"
+
+
+def test_a_start_on_a_full_disk_refuses_writes_and_harms_none(
+    tmp_path: Path, nginx: Dav, server: Server
+) -> None:
+    content = noise(3 * MIB)
+    nginx.stop()
+    with small_disk(tmp_path / "disk") as disk:
+        server.cache = disk / "cache"
+        with server.running(*WRITE_BACK):
+            assert put(url(server, "kept"), content) == 202
+        fill(disk)
+        with server.running(*WRITE_BACK):
+            assert put(url(server, "kept"), noise(2 * MIB)) == 507
+            (disk / "filler").unlink()
+            nginx.start()
+            server.wait_until_loaded()
+            uploads(server, "wait")
+    assert digest(nginx.files / "kept") == digest(content)
 
 
 def test_a_partly_cached_file_is_patched_and_deleted(nginx: Dav, server: Server) -> None:
