@@ -50,6 +50,17 @@ pub fn write_direct(path: &std::path::Path, pages: &[u8], offset: u64) -> io::Re
     Err(io::ErrorKind::Unsupported.into())
 }
 
+/// Starts sending written bytes to the disk without waiting, so that a later sync has little left to do.
+pub fn start_writing_out(file: &File, offset: u64, length: usize) {
+    #[cfg(target_os = "linux")]
+    if uses_linux_calls() {
+        // Pages that are dirty or on their way stay cached.
+        let length = std::num::NonZero::new(length as u64);
+        let _ = rustix::fs::fadvise(file, offset, length, rustix::fs::Advice::DontNeed);
+    }
+    let _ = (file, offset, length);
+}
+
 /// Frees a part of a file. Where this fails, callers free whole files.
 pub fn punch_hole(file: &File, bytes: Range<u64>) -> io::Result<()> {
     #[cfg(target_os = "linux")]

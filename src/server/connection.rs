@@ -24,6 +24,8 @@ use crate::platform;
 
 /// It also bounds what hyper buffers of a response, and so the memory of a slow client.
 pub const MAX_HEADER_BYTES: usize = 64 << 10;
+/// Takes large writes in faster, but lets each connection hold more memory.
+const UPLOAD_BUFFER: usize = 256 << 10;
 /// Clients over the limit who are told so at one time. More wait in the kernel's queue.
 const MAX_REFUSALS: usize = 32;
 
@@ -127,7 +129,9 @@ async fn run<H: Handler>(
         }
     });
     let mut builder = Builder::new(TokioExecutor::new());
-    builder.http1().max_buf_size(MAX_HEADER_BYTES).header_read_timeout(None);
+    let writes_back = engine.config.namespaces.iter().any(|namespace| namespace.write_back);
+    let buffer = if writes_back { UPLOAD_BUFFER } else { MAX_HEADER_BYTES };
+    builder.http1().max_buf_size(buffer).header_read_timeout(None);
     builder.http2().max_header_list_size(MAX_HEADER_BYTES as u32).max_concurrent_streams(128);
     let io = TokioIo::new(Watched { stream, activity: activity.clone() });
     let mut connection = std::pin::pin!(builder.serve_connection(io, service));

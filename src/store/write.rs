@@ -15,7 +15,7 @@ use super::disk::DiskNumber;
 use super::layout::{Blocks, MAX_INLINE};
 use super::pace::Way;
 use super::read::is_out_of_resources;
-use super::version::UNKNOWN;
+use super::version::{Role, UNKNOWN};
 use super::{Held, Store, buffer, files};
 use crate::{clock, platform};
 
@@ -249,6 +249,11 @@ impl Store {
         at: u64,
     ) -> io::Result<()> {
         let disk = version.placement.read().chunks.get(&chunk).map(|&disk| self.disk(disk));
+        if version.role() == Role::Unsent {
+            file.write_all_at(slots, at)?;
+            platform::start_writing_out(file, at, slots.len());
+            return Ok(());
+        }
         let streaming = version.length() >= STREAM_LENGTH
             && slots.len() >= STREAM_WRITE
             && slots.len().is_multiple_of(buffer::PAGE);

@@ -1,5 +1,6 @@
 //! Taking a body onto the disk, within the quota.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -13,8 +14,9 @@ use crate::config::show_size;
 use crate::origin::Failure;
 use crate::store::{Held, Pieces, Store, UNKNOWN};
 
-/// One batch is written while the next arrives.
 const BATCH: usize = 2 << 20;
+/// So that one batch is sealed, and the next arrives, while another is written.
+const BATCHES_UNDER_WAY: usize = 2;
 
 /// A stored write that no note names yet. Dropping it gives its space back.
 pub struct Draft {
@@ -77,7 +79,7 @@ impl Uploads {
         let quota = engine.config.write_back_quota.of(room).min(room);
         draft.count_up_to(length.unwrap_or(0), quota)?;
 
-        let (mut unwritten, mut received, mut writing) = (Pieces::default(), 0, None);
+        let (mut unwritten, mut received, mut writing) = (Pieces::default(), 0, VecDeque::new());
         loop {
             let piece = body.try_next().await?;
             received += piece.as_ref().map_or(0, |piece| piece.len() as u64);
@@ -95,7 +97,7 @@ impl Uploads {
             if !ended && unwritten.remaining() < BATCH {
                 continue;
             }
-            finish(writing.take()).await?;
+            finish(&mut writing, if ended { 0 } else { BATCHES_UNDER_WAY - 1 }).await?;
             if ended {
                 engine.store.set_length(&blob, received);
             }
@@ -104,7 +106,7 @@ impl Uploads {
                 (if ended { received } else { blob.layout.floor(received) } - from) as usize,
             );
             let (store, blob) = (engine.store.clone(), blob.clone());
-            writing = Some(engine.tasks.spawn_blocking(move || {
+            writing.push_back(engine.tasks.spawn_blocking(move || {
                 store
                     .write(&blob, blob.layout.block_at(from), content)
                     .map_err(|error| error.to_string())
@@ -113,17 +115,19 @@ impl Uploads {
                 break;
             }
         }
-        finish(writing).await?;
+        finish(&mut writing, 0).await?;
         if blob.is_complete() { Ok(draft) } else { Err(no_room("a disk failed during the write")) }
     }
 }
 
+/// Waits for the oldest writes until only `left` are under way.
 async fn finish(
-    writing: Option<tokio::task::JoinHandle<Result<(), String>>>,
+    writing: &mut VecDeque<tokio::task::JoinHandle<Result<(), String>>>,
+    left: usize,
 ) -> Result<(), Problem> {
-    let Some(writing) = writing else { return Ok(()) };
-    writing
-        .await
-        .map_err(Failure::local)?
-        .map_err(|cause| no_room(format!("cannot store the write: {cause}")))
+    for write in writing.drain(..writing.len().saturating_sub(left)) {
+        let written = write.await.map_err(Failure::local)?;
+        written.map_err(|cause| no_room(format!("cannot store the write: {cause}")))?;
+    }
+    Ok(())
 }
