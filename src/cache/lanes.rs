@@ -10,6 +10,8 @@ use tokio::time::Instant;
 
 /// A stream this fast, in bytes a second, is not one that an origin is holding back.
 const FAST_ENOUGH: f64 = 100e6;
+/// A stream that was that fast must stay slow this long, or its recovery would pass for a trial's gain.
+const LONGEST_HICCUP: Duration = Duration::from_secs(3);
 /// A trial stands if it brings this part of what its added lanes would bring at best.
 const WORTHWHILE: f64 = 0.5;
 /// A rate is measured over at least this time and these bytes for each lane, or else the longest time.
@@ -42,6 +44,8 @@ pub struct Lanes {
     /// The number and rate before the trial that is under way.
     before: Option<(usize, f64)>,
     settled: Option<Instant>,
+    /// When the stream was last as fast as need be, or as this machine allows.
+    was_fast: Option<Instant>,
 }
 
 impl Lanes {
@@ -81,7 +85,8 @@ impl Lanes {
             {
                 return Some(self.settle(fewer, now));
             }
-            None if rate >= FAST_ENOUGH => self.sample = None,
+            None if rate >= FAST_ENOUGH => self.note_fast(now),
+            None if self.was_fast.is_some_and(|at| now - at < LONGEST_HICCUP) => self.sample = None,
             None if known.is_some() => _ = self.settle(known.unwrap_or(1).min(seen.limit), now),
             _ if count >= seen.limit || rate >= FAST_ENOUGH * count as f64 => {
                 return Some(self.settle(count, now));
@@ -90,13 +95,19 @@ impl Lanes {
                 *self = Self {
                     added: (2 * count).min(seen.limit) - 1,
                     changed: Some(now),
-                    sample: None,
                     before: Some((count, rate)),
-                    settled: None,
+                    ..Self::default()
                 }
             }
         }
         None
+    }
+
+    /// The origin is not what limits the rate just now.
+    pub fn note_fast(&mut self, now: Instant) {
+        if self.before.is_none() {
+            (self.was_fast, self.sample) = (Some(now), None);
+        }
     }
 
     pub fn settle(&mut self, count: usize, now: Instant) -> usize {
@@ -129,6 +140,25 @@ mod tests {
         assert_eq!(tune(5e6, 1e9, 4, None), (4, 4));
         assert_eq!(tune(5e6, 1e9, 3, None), (3, 3));
         assert_eq!(tune(5e6, 20e6, 8, None), (4, 8));
+    }
+
+    #[test]
+    fn a_fast_stream_gets_lanes_only_if_it_stays_slow() {
+        let most_lanes = |slow_ticks: std::ops::Range<u64>| {
+            let (mut lanes, start, mut landed) = (Lanes::default(), Instant::now(), 0);
+            let tick = |tick| {
+                landed += if slow_ticks.contains(&tick) { 50_000 } else { 5_000_000 };
+                let (now, flying) = (start + Duration::from_millis(10 * tick), lanes.count());
+                lanes
+                    .observe(Observation { now, landed, flying, resting: false, limit: 4 }, || {
+                        None
+                    });
+                lanes.count()
+            };
+            (0..1000).map(tick).max()
+        };
+        assert_eq!(most_lanes(100..300), Some(1));
+        assert_eq!(most_lanes(100..1000), Some(2));
     }
 
     #[test]

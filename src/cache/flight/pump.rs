@@ -66,7 +66,13 @@ impl Flight {
                 closing || (interest == Interest::Now && self.unsaved.remaining() < WRITE_BATCH);
             tokio::select! {
                 biased;
-                written = async { self.writing.as_mut()?.await.ok() }, if self.writing.is_some() => self.settle(written),
+                written = async { self.writing.as_mut()?.await.ok() }, if self.writing.is_some() => {
+                    if self.unsaved.remaining() >= WRITE_BATCH {
+                        // The origin has been waiting for the disk.
+                        fill.state.lock().lanes.note_fast(Instant::now());
+                    }
+                    self.settle(written);
+                }
                 frame = leg.body.frame(), if reads => match frame.transpose()?.map(http_body::Frame::into_data) {
                     Some(Ok(bytes)) => self.land(&mut leg, bytes)?,
                     Some(Err(frame)) => {
