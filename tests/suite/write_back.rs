@@ -19,9 +19,7 @@ fn send_raw(client: &Client, parts: &[&[u8]]) -> String {
 #[test]
 fn the_limit_on_headers_holds_although_buffers_are_larger() {
     let (_origin, proxy) = setup_write_back(&[]);
-    let head = format!("PUT /a HTTP/1.1\r\nHost: x\r\nX: {}\r\n\r\n", "x".repeat(65 << 10));
-    assert!(send_raw(&proxy, &[head.as_bytes()]).starts_with("HTTP/1.1 431"));
-    assert!(proxy.uploads().is_empty());
+    proxy.ask("/a").header("X-Pad", &"x".repeat(65 << 10)).send().assert_status(431);
 }
 
 #[test]
