@@ -24,6 +24,11 @@ const MAX_BLOBS: usize = 64;
 /// How long a refused body is read on, so that closing does not cost the client its answer.
 const DRAIN: Duration = Duration::from_secs(2);
 
+pub async fn drain(mut body: Upload) {
+    let to_the_end = async { while let Some(Ok(_)) = body.frame().await {} };
+    let _ = tokio::time::timeout(DRAIN, to_the_end).await;
+}
+
 /// Whether a request is written back. One that carries the client's own credentials for the origin
 /// cannot be sent later without them, and a query or a collection is not a plain object.
 pub fn takes(ask: &Ask) -> bool {
@@ -61,12 +66,19 @@ impl Uploads {
     ) -> Result<Response, Problem> {
         let mut body = upload.unwrap_or_default();
         let mut started = !ask.request.headers.contains_key(header::EXPECT);
-        let accepted = self.take_write(&ask, &mut body, &mut started).await;
+        let accepted = async {
+            self.load().await.map_err(|problem| {
+                if self.engine.store.is_out_of_space() {
+                    return no_room("the cache's disk is full; free some space on it");
+                }
+                problem
+            })?;
+            self.await_writes_below(&ask).await?;
+            self.take_write(&ask, &mut body, &mut started).await
+        };
+        let accepted = accepted.await;
         if accepted.is_err() && started {
-            let _ = tokio::time::timeout(DRAIN, async {
-                while let Some(Ok(_)) = body.frame().await {}
-            })
-            .await;
+            drain(body).await;
         }
         let mut response = Response::default();
         *response.status_mut() = StatusCode::ACCEPTED;

@@ -25,7 +25,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use http::{Method, StatusCode};
+use http::{Method, StatusCode, header};
 use parking_lot::RwLock;
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, percent_encode};
 use tokio::sync::{OnceCell, Semaphore};
@@ -34,6 +34,7 @@ use crate::cache::{Ask, Engine, Located, Problem, Response};
 use crate::metrics::Counter;
 use crate::origin::{Origin, Upload};
 use crate::policy::path;
+use crate::policy::scope::Action;
 use crate::store::Folder;
 use record::Note;
 use slot::{Pending, Slot};
@@ -193,21 +194,24 @@ impl Uploads {
     /// Answers a request in the light of the queued writes.
     pub async fn answer(self: &Arc<Self>, ask: Ask, upload: Option<Upload>) -> Response {
         let answer = async {
-            self.load().await.map_err(|problem| {
-                if accept::takes(&ask) && self.engine.store.is_out_of_space() {
-                    return receive::no_room("the cache's disk is full; free some space on it");
-                }
-                problem
-            })?;
+            if accept::takes(&ask) {
+                return self.accept(ask, upload).await;
+            }
             if let Some(local) = self.read(&ask).await {
                 return local;
             }
-            if accept::takes(&ask) {
-                self.await_writes_below(&ask).await?;
-                return self.accept(ask, upload).await;
-            }
-            if crate::policy::scope::Action::of(&ask.method) != crate::policy::scope::Action::Read {
-                self.await_writes_in_the_way(&ask).await?;
+            let cleared = async {
+                self.load().await?;
+                match Action::of(&ask.method) {
+                    Action::Read => Ok(()),
+                    _ => self.await_writes_in_the_way(&ask).await,
+                }
+            };
+            if let Err(problem) = cleared.await {
+                if !ask.request.headers.contains_key(header::EXPECT) {
+                    accept::drain(upload.unwrap_or_default()).await;
+                }
+                return Err(problem);
             }
             Ok(self.engine.answer(ask, upload).await)
         };

@@ -52,6 +52,8 @@ def test_a_start_on_a_full_disk_refuses_writes_and_harms_none(
         fill(disk)
         with server.running(*WRITE_BACK):
             assert put(url(server, "kept"), noise(2 * MIB)) == 507
+            # This client reads nothing until it has sent more than the sockets hold.
+            assert fetch(url(server, "kept"), {}, "PUT", bytes(24 * MIB)).status == 507
             (disk / "filler").unlink()
             nginx.start()
             server.wait_until_loaded()
