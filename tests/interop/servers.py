@@ -118,12 +118,18 @@ class Nginx:
 
 
 @contextmanager
-def run_nginx(home: Path) -> Iterator[Nginx]:
-    # nginx cannot pick a port. This socket never listens, but keeps one from other takers.
+def claimed_port() -> Iterator[int]:
+    """For a server that cannot pick one. The socket never listens, but keeps other takers off."""
     with socket.socket() as claim:
         claim.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         claim.bind(("127.0.0.1", 0))
-        nginx = Nginx(home, claim.getsockname()[1])
+        yield claim.getsockname()[1]
+
+
+@contextmanager
+def run_nginx(home: Path) -> Iterator[Nginx]:
+    with claimed_port() as port:
+        nginx = Nginx(home, port)
         nginx.files.mkdir(parents=True)
         (home / "nginx.conf").write_text(NGINX_CONFIG.format(port=nginx.port))
         command = ["nginx", "-p", str(home), "-c", "nginx.conf", "-e", "stderr"]

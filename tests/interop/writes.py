@@ -1,7 +1,6 @@
 """nginx's WebDAV module as an origin that comes and goes, and clients that write."""
 
 import os
-import socket
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
@@ -9,7 +8,7 @@ from pathlib import Path
 from tempfile import NamedTemporaryFile
 
 from clients import run
-from servers import NGINX_CONFIG, Nginx, running
+from servers import NGINX_CONFIG, Nginx, claimed_port, running
 from stress import Server
 
 WRITE_BACK = ("--write-back", "--upload-backoff-min", "50ms", "--upload-backoff-max", "200ms")
@@ -33,11 +32,8 @@ class Dav(Nginx):
 
 @contextmanager
 def run_dav(home: Path) -> Iterator[Dav]:
-    # This socket never listens, but keeps the port from other takers while nginx is away.
-    with socket.socket() as claim:
-        claim.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        claim.bind(("127.0.0.1", 0))
-        dav = Dav(home, claim.getsockname()[1])
+    with claimed_port() as port:
+        dav = Dav(home, port)
         dav.files.mkdir(parents=True)
         config = NGINX_CONFIG.format(port=dav.port).replace("root files;", f"root files; {DAV}")
         (home / "nginx.conf").write_text(config)
