@@ -5,7 +5,7 @@
 //! to the version that its ETag names, and a response that ends as whole must be whole.
 //!
 //! A seed fixes the settings and each thread's choices, though not how the threads interleave.
-//! `MODEL_SEEDS=100..200 cargo test model` tries others.
+//! `MODEL_SEEDS=100..200 cargo test cache::model` tries others.
 
 use std::ops::Range;
 use std::sync::Mutex;

@@ -2,7 +2,7 @@
 //!
 //! The proxy is killed and the origin comes and goes, while uploads run behind. A read may fail,
 //! but is never wrong, and in the end the origin agrees with the model.
-//! `MODEL_SEEDS=100..200 cargo test write_model` tries other seeds.
+//! `MODEL_SEEDS=100..200 cargo test upload::model` tries other seeds.
 
 use fastrand::Rng;
 

@@ -9,7 +9,7 @@ const OPEN: [&str; 3] = ["/healthz", "/metrics", "/v1/stats"];
 #[test]
 fn every_guarded_route_is_refused_without_the_token() {
     let (_origin, proxy) = setup_admin(&[]);
-    let spec: Value = serde_json::from_str(include_str!("../../openapi/admin.json")).unwrap();
+    let spec: Value = serde_json::from_str(include_str!("../../../openapi/admin.json")).unwrap();
     let paths = spec["paths"].as_object().unwrap();
     assert!(paths.len() > OPEN.len());
     for (path, methods) in paths.iter().filter(|(path, _)| !OPEN.contains(&path.as_str())) {

@@ -1,0 +1,5 @@
+//! The admin API.
+
+mod access;
+mod removal;
+mod segment_hash;

@@ -1,0 +1,6 @@
+//! The commands.
+
+mod config_file;
+mod inspection;
+mod keys;
+mod startup;

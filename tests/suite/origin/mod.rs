@@ -1,0 +1,5 @@
+//! Talking upstream.
+
+mod options;
+mod redirects;
+mod transport;

@@ -1,0 +1,5 @@
+//! Background work.
+
+mod pins;
+mod prefetch;
+mod scans;
