@@ -4,6 +4,7 @@ use std::fmt::Write as _;
 use std::sync::Arc;
 
 use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
 use super::logging::Log;
@@ -27,52 +28,61 @@ pub fn run(config: Config) -> Result<(), Exit> {
 }
 
 async fn serve(config: Config) -> Result<(), Exit> {
-    let listen_for = |kind| signal(kind).map_err(Exit::failure);
-    let (mut terminate, mut interrupt) =
-        (listen_for(SignalKind::terminate())?, listen_for(SignalKind::interrupt())?);
+    let stop = StopSignals {
+        terminate: listen_for(SignalKind::terminate())?,
+        interrupt: listen_for(SignalKind::interrupt())?,
+    };
     let certificate =
         config.tls.as_ref().map(Certificate::open).transpose().map_err(Exit::Failure)?;
     tokio::spawn(reload_on(listen_for(SignalKind::hangup())?, certificate.clone()));
+    // This locks the directory, so a second server stops here, before it touches a socket.
     let engine = Engine::open(config).map_err(Exit::failure)?;
-    let served = async {
-        let listeners =
-            Listeners::bind(&engine.config, certificate.as_ref()).map_err(Exit::Failure)?;
-        let upkeep = Upkeep::new(&engine);
-        upkeep.start(&engine);
-        print(&listeners.greeting(&engine.config));
-        let _ = sd_notify::notify(&[sd_notify::NotifyState::Ready]);
-        // The admin API stays up while clients drain.
-        let api = Api::new(&engine, upkeep.clone(), listeners.remote);
-        drop(engine.spawn(server::serve(
-            engine.clone(),
-            api,
-            listeners.admin,
-            CancellationToken::new(),
-        )));
-        let draining = CancellationToken::new();
-        let mut server = tokio::spawn(server::serve(
-            engine.clone(),
-            Proxy::new(&engine, upkeep),
-            listeners.data,
-            draining.clone(),
-        ));
-        // The first signal drains; a second one does not wait for that.
-        for _ in 0..2 {
-            tokio::select! {
-                _ = terminate.recv() => {}
-                _ = interrupt.recv() => {}
-                _ = &mut server => return Ok(()),
-            }
-            tracing::info!("stopping");
-            let _ = sd_notify::notify(&[sd_notify::NotifyState::Stopping]);
-            draining.cancel();
+    let outcome = match Listeners::bind(&engine.config, certificate.as_ref()) {
+        Ok(listeners) => {
+            serve_until_stopped(&engine, listeners, stop).await;
+            Ok(())
         }
-        server.abort();
-        Ok(())
+        Err(error) => Err(Exit::Failure(error)),
     };
-    let outcome = served.await;
     engine.close().await;
     outcome
+}
+
+fn listen_for(kind: SignalKind) -> Result<Signal, Exit> {
+    signal(kind).map_err(Exit::failure)
+}
+
+struct StopSignals {
+    terminate: Signal,
+    interrupt: Signal,
+}
+
+async fn serve_until_stopped(engine: &Arc<Engine>, listeners: Listeners, mut stop: StopSignals) {
+    let upkeep = Upkeep::new(engine);
+    upkeep.start(engine);
+    print(&listeners.banner(&engine.config));
+    let _ = sd_notify::notify(&[sd_notify::NotifyState::Ready]);
+
+    // The admin API stays up while clients drain.
+    let api = Api::new(engine, upkeep.clone(), listeners.remote);
+    engine.spawn(server::serve(engine.clone(), api, listeners.admin, CancellationToken::new()));
+    let draining = CancellationToken::new();
+    let proxy = Proxy::new(engine, upkeep);
+    let mut server =
+        tokio::spawn(server::serve(engine.clone(), proxy, listeners.data, draining.clone()));
+
+    // The first signal drains; a second one does not wait for that.
+    for _ in 0..2 {
+        tokio::select! {
+            _ = stop.terminate.recv() => {}
+            _ = stop.interrupt.recv() => {}
+            _ = &mut server => return,
+        }
+        tracing::info!("stopping");
+        let _ = sd_notify::notify(&[sd_notify::NotifyState::Stopping]);
+        draining.cancel();
+    }
+    server.abort();
 }
 
 async fn reload_on(mut hangup: Signal, certificate: Option<Arc<Certificate>>) {
@@ -95,40 +105,27 @@ struct Listeners {
 impl Listeners {
     fn bind(config: &Config, certificate: Option<&Arc<Certificate>>) -> Result<Self, String> {
         let tls = certificate.map(Certificate::acceptor).transpose()?;
-        let inherited = Listener::inherited(tls.as_ref())?;
-        if let Some(fault) = config
-            .why_not_beyond_loopback()
-            .filter(|_| inherited.iter().any(Listener::reaches_beyond_loopback))
-        {
-            return Err(format!("an inherited socket listens beyond loopback: {fault}"));
+        // First, so that whoever finds another listener open can run a command at once.
+        let socket = Listener::unix_anywhere(&config.cache_dir.join(SOCKET_NAME));
+        let data = bind_data(config, tls.as_ref())?;
+        let mut admin = Vec::new();
+        let mut remote = None;
+        if let Some(address) = config.admin_listen {
+            let tcp = Listener::tcp(address, "--admin-listen", tls.filter(|_| config.admin_tls))?;
+            if let Some(url) = tcp.url() {
+                remote = Some((url, Token::read_or_create(&config.admin_token_file)?));
+            }
+            admin.push(tcp);
         }
-        let tcp = config
-            .listen
-            .into_iter()
-            .map(|address| Listener::tcp(address, "--listen", tls.clone()));
-        let unix = config.socket.iter().map(|path| Listener::unix(path, config.socket_mode));
-        let data = if inherited.is_empty() {
-            tcp.chain(unix).collect::<Result<_, _>>()?
-        } else {
-            inherited
-        };
-
-        let tcp = config
-            .admin_listen
-            .map(|address| {
-                Listener::tcp(address, "--admin-listen", tls.filter(|_| config.admin_tls))
-            })
-            .transpose()?;
-        let with_token =
-            |url| Token::read_or_create(&config.admin_token_file).map(|token| (url, token));
-        let remote = tcp.as_ref().and_then(Listener::url).map(with_token).transpose()?;
-        // Some file systems hold no sockets, and the proxy works without this one.
-        let socket = Listener::unix_anywhere(&config.cache_dir.join(SOCKET_NAME))
-            .inspect_err(|error| tracing::warn!(error, "commands will not reach this server"));
-        Ok(Self { data, admin: tcp.into_iter().chain(socket).collect(), remote })
+        match socket {
+            Ok(socket) => admin.push(socket),
+            // Some file systems hold no sockets, and the proxy works without this one.
+            Err(error) => tracing::warn!(error, "commands will not reach this server"),
+        }
+        Ok(Self { data, admin, remote })
     }
 
-    fn greeting(&self, config: &Config) -> String {
+    fn banner(&self, config: &Config) -> String {
         let mut text = String::new();
         let mut curl = None;
         for place in self.data.iter().map(Listener::place) {
@@ -148,4 +145,25 @@ impl Listeners {
         let _ = writeln!(text, "Try: curl -i -r 0-99 {}{path}", curl.unwrap_or_default());
         text
     }
+}
+
+/// The sockets that a service manager hands over, or else the configured ones.
+fn bind_data(config: &Config, tls: Option<&TlsAcceptor>) -> Result<Vec<Listener>, String> {
+    let inherited = Listener::inherited(tls)?;
+    if inherited.iter().any(Listener::reaches_beyond_loopback)
+        && let Some(fault) = config.why_not_beyond_loopback()
+    {
+        return Err(format!("an inherited socket listens beyond loopback: {fault}"));
+    }
+    if !inherited.is_empty() {
+        return Ok(inherited);
+    }
+    let mut listeners = Vec::new();
+    if let Some(address) = config.listen {
+        listeners.push(Listener::tcp(address, "--listen", tls.cloned())?);
+    }
+    if let Some(path) = &config.socket {
+        listeners.push(Listener::unix(path, config.socket_mode)?);
+    }
+    Ok(listeners)
 }

@@ -1,7 +1,12 @@
 //! Start-up says where to go next, or in one line why it cannot.
 
 use std::fs;
+use std::io::Write;
+use std::net::TcpStream;
 use std::os::unix::fs::PermissionsExt;
+use std::os::unix::net::{UnixDatagram, UnixStream};
+
+use rustix::fs::{CWD, Mode, mkfifoat};
 
 use crate::support::*;
 
@@ -54,6 +59,59 @@ fn a_second_server_on_the_same_directory_is_refused_and_harms_nothing() {
     let message = proxy.launch.assert_refused(1);
     assert!(message.contains(&proxy.launch.path("cache")), "{message}");
     proxy.get("/film").assert_serves(&film).assert_hit();
+    proxy.launch.run(&["purge"]).assert_ok();
+}
+
+#[test]
+fn a_second_server_on_a_busy_listener_leaves_no_socket_and_takes_none_away() {
+    let origin = Origin::start();
+    let launch = Launch::before(&origin);
+    let socket = launch.path("data.sock");
+    let first = launch.flags(&["--listen", "127.0.0.1:0", "--socket", &socket]).start();
+    let Client::Tcp(address) = *first else { unreachable!() };
+    let address = address.to_string();
+
+    for flags in [["--listen", &address], ["--admin-listen", &address], ["--socket", &socket]] {
+        let second = Launch::before(&origin).flags(&flags);
+        let message = second.assert_refused(1);
+        assert!(message.contains(flags[1]) && message.contains("in use"), "{message}");
+        assert!(!fs::exists(second.path("cache/admin.sock")).unwrap(), "{flags:?}");
+        UnixStream::connect(&socket).unwrap();
+        first.launch.run(&["purge"]).assert_ok();
+    }
+}
+
+#[test]
+fn the_admin_socket_is_open_before_any_other_listener() {
+    let origin = Origin::start();
+    let [data, admin] = [Port::reserve(), Port::reserve()];
+    let launch = Launch::before(&origin);
+    let [token, socket, notify] = ["token", "data.sock", "notify"].map(|name| launch.path(name));
+    // Reading its token from a pipe holds the server still, with its ports just opened.
+    mkfifoat(CWD, &token, Mode::RUSR | Mode::WUSR).unwrap();
+    let manager = UnixDatagram::bind(&notify).unwrap();
+    manager.set_nonblocking(true).unwrap();
+    let launch = launch
+        .flags(&["--listen", &data.address.to_string(), "--socket", &socket])
+        .flags(&["--admin-listen", &admin.address.to_string(), "--admin-token-file", &token])
+        .env("NOTIFY_SOCKET", &notify);
+
+    let proxy = launch.start_with(|| {
+        eventually("a listener", || {
+            TcpStream::connect(data.address).is_ok()
+                || TcpStream::connect(admin.address).is_ok()
+                || UnixStream::connect(&socket).is_ok()
+        });
+        UnixStream::connect(launch.path("cache/admin.sock")).unwrap();
+        assert!(manager.recv(&mut [0; 64]).is_err(), "it was ready before it had started");
+        let mut pipe = fs::File::options().write(true).open(&token).unwrap();
+        pipe.write_all(b"a-token-that-is-long-enough").unwrap();
+    });
+
+    let mut message = [0; 64];
+    let length = poll("readiness", || manager.recv(&mut message).ok());
+    assert_eq!(&message[..length], b"READY=1\n");
+    proxy.launch.run(&["purge"]).assert_ok();
 }
 
 #[test]

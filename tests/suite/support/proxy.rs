@@ -78,7 +78,14 @@ impl Launch {
 
     #[track_caller]
     pub fn start(&self) -> Proxy {
+        self.start_with(|| {})
+    }
+
+    /// Runs `meanwhile` once the process exists, before waiting for it to listen.
+    #[track_caller]
+    pub fn start_with(&self, meanwhile: impl FnOnce()) -> Proxy {
         let mut process = self.spawn();
+        meanwhile();
         let banner = poll("the proxy to listen", || {
             assert_eq!(process.child.try_wait().unwrap(), None, "the proxy exited");
             let banner = fs::read_to_string(&process.stdout).unwrap();
