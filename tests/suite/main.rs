@@ -1,13 +1,14 @@
 //! Black-box tests: the real binary, between a scripted origin and a small client.
 //!
 //! The folders mirror those of `src/`. Each file is one topic and each test one story. `support` is
-//! the harness.
+//! the harness, and `architecture` reads the source to check its imports.
 
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
 mod support;
 
 mod admin;
+mod architecture;
 mod cache;
 mod cli;
 mod library;
