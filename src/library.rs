@@ -20,12 +20,14 @@ use crate::store::UNKNOWN;
 use crate::upkeep::Upkeep;
 
 /// Gives up the directory when the last handle to it goes.
-struct Open(Arc<Engine>);
+struct Open {
+    engine: Arc<Engine>,
+}
 
 impl Drop for Open {
     fn drop(&mut self) {
-        self.0.stopping.cancel();
-        self.0.store.close();
+        self.engine.stopping.cancel();
+        self.engine.store.close();
     }
 }
 
@@ -33,17 +35,20 @@ impl Drop for Open {
 ///
 /// It opens no listeners, whatever the configuration says of them.
 #[derive(Clone)]
-pub struct Cache(Arc<Open>, Arc<Proxy>);
+pub struct Cache {
+    open: Arc<Open>,
+    proxy: Arc<Proxy>,
+}
 
 impl Cache {
     /// Opens the directory, making it and its key if need be. It must run on a Tokio runtime.
     pub async fn open(config: Config) -> io::Result<Self> {
-        let open = || Engine::open(config).map(Open).map_err(io::Error::other);
+        let open = || Engine::open(config).map(|engine| Open { engine }).map_err(io::Error::other);
         let open = tokio::task::spawn_blocking(open).await??;
-        let upkeep = Upkeep::new(&open.0);
-        upkeep.start(&open.0);
-        let proxy = Proxy::new(&open.0, upkeep);
-        Ok(Self(Arc::new(open), proxy))
+        let upkeep = Upkeep::new(&open.engine);
+        upkeep.start(&open.engine);
+        let proxy = Proxy::new(&open.engine, upkeep);
+        Ok(Self { open: Arc::new(open), proxy })
     }
 
     /// Opens an object by its proxy path or its origin URL.
@@ -51,10 +56,10 @@ impl Cache {
     /// It fails with `NotFound` if the origin has no such object, and fails too if the origin
     /// forbids storing it or it has unsent writes.
     pub async fn reader(&self, object: &str) -> io::Result<Reader> {
-        let engine = &self.0.0;
+        let engine = &self.open.engine;
         let located = engine.locate(object).map_err(io_error)?;
         let ask = |range| located.ask(range, Purpose::Read, HeaderMap::new());
-        if self.1.upkeep.uploads.read(&ask(None)).await.is_some() {
+        if self.proxy.upkeep.uploads.read(&ask(None)).await.is_some() {
             return Err(io::Error::new(
                 ErrorKind::ResourceBusy,
                 "the object has unsent writes; read it through the service",
@@ -93,7 +98,7 @@ impl Cache {
     /// Stores what is under way and gives up the directory, for all clones. Dropping the last one
     /// does nearly the same, but blocks its thread.
     pub async fn close(self) {
-        self.0.0.close().await;
+        self.open.engine.close().await;
     }
 }
 
@@ -135,7 +140,8 @@ impl AsyncRead for Reader {
         let this = &mut *self;
         while this.unread.is_empty() && this.position < this.size() && buffer.remaining() > 0 {
             // Each read asks for just its own bytes, so a run of them earns read-ahead and a seek does not.
-            let (version, position) = (this.obtained.version(), this.position);
+            let version = this.obtained.version();
+            let position = this.position;
             let (pieces, end) = this.pieces.get_or_insert_with(|| {
                 let end =
                     version.layout.ceil(position + buffer.remaining() as u64).min(version.length());
@@ -144,7 +150,8 @@ impl AsyncRead for Reader {
                 };
                 (stream::try_unfold(this.obtained.reader(position..end), next).boxed(), end)
             });
-            let (piece, end) = (ready!(pieces.poll_next_unpin(context)), *end);
+            let piece = ready!(pieces.poll_next_unpin(context));
+            let end = *end;
             if !matches!(&piece, Some(Ok(piece)) if position + (piece.len() as u64) < end) {
                 this.pieces = None;
             }
@@ -168,7 +175,9 @@ impl AsyncSeek for Reader {
             io::Error::new(ErrorKind::InvalidInput, "cannot seek before the start")
         })?;
         if position != self.position {
-            (self.position, self.unread, self.pieces) = (position, Bytes::new(), None);
+            self.position = position;
+            self.unread = Bytes::new();
+            self.pieces = None;
         }
         Ok(())
     }
@@ -198,6 +207,6 @@ where
 
     fn call(&mut self, request: http::Request<B>) -> Self::Future {
         let cache = self.0.clone();
-        Box::pin(async move { Ok(cache.1.answer(request, Peer::Local).await) })
+        Box::pin(async move { Ok(cache.proxy.answer(request, Peer::Local).await) })
     }
 }

@@ -13,7 +13,7 @@ use tokio::sync::mpsc;
 use utoipa::ToSchema;
 
 use super::objects::Named;
-use super::{Answer, Shared};
+use super::state::{Answer, Shared};
 use crate::cache::{Engine, Problem};
 use crate::store::Findings;
 use crate::upkeep::{Scan, ScanKind, Throttle, check_version};
@@ -95,12 +95,14 @@ fn event(name: &str, percent: f64, findings: &Findings, error: Option<String>) -
 }
 
 fn run(engine: &Engine, kind: ScanKind, events: &mpsc::Sender<Event>) -> Event {
-    let (mut scan, mut throttle, mut reported) =
-        (Scan::new(kind), Throttle::new(engine.config.scan_rate), None::<Instant>);
+    let mut scan = Scan::new(kind);
+    let mut throttle = Throttle::new(engine.config.scan_rate);
+    let mut reported = None::<Instant>;
     // The scans walk the index, which must know of everything first.
     let mut outcome = engine.store.commit();
     while outcome.is_ok() && !scan.is_done() {
-        let (percent, mut findings) = (scan.percent(), scan.findings.clone());
+        let percent = scan.percent();
+        let mut findings = scan.findings.clone();
         let mut wanted = true;
         outcome = scan.step(engine, |bytes| {
             findings.bytes_read += if kind == ScanKind::Data { bytes } else { 0 };

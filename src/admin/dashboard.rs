@@ -10,7 +10,7 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Admin, Answer, Shared};
+use super::state::{Admin, Answer, Shared};
 use crate::cache::Problem;
 
 /// The page shows text from origins, so nothing but its own files may run or load.

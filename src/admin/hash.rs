@@ -1,24 +1,19 @@
-//! The XXH64 of a byte range, with a bounded memory of results.
-
-use std::num::NonZeroUsize;
+//! The XXH64 of a byte range.
 
 use axum::Json;
 use axum::extract::State;
 use http::{HeaderMap, StatusCode};
 use http_body_util::BodyExt;
-use lru::LruCache;
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 use xxhash_rust::xxh64::Xxh64;
 
-use super::fill::parse_range;
-use super::{Answer, Shared, bad_request};
+use super::hash_cache::Key;
+use super::jobs::parse_range;
+use super::state::{Answer, Shared, bad_request};
 use crate::cache::{Obtained, Problem, Purpose, Response, Unobtainable};
-use crate::metrics::Counter;
 use crate::origin::Failure;
 use crate::policy::range::{ContentRange, Span, Spec, clip};
-use crate::store::EntryId;
 
 const MAX_LABEL: usize = 64;
 
@@ -38,6 +33,31 @@ pub struct HashRequest {
     pub extension: Option<String>,
 }
 
+impl HashRequest {
+    fn validated_range(&self) -> Result<(Spec, Span), Problem> {
+        let spec @ Spec::Bounded { first, last } = parse_range(&self.range)? else {
+            return Err(bad_request("give both ends of the range, such as 0-1023"));
+        };
+        let mut labels = self.language.iter().chain(&self.extension);
+        if labels.any(|label| label.chars().count() > MAX_LABEL) {
+            return Err(bad_request(format!("a label may have at most {MAX_LABEL} characters")));
+        }
+        Ok((spec, first..last.saturating_add(1)))
+    }
+
+    /// None where no strong validator identifies the content.
+    fn cache_key(&self, obtained: &Obtained, span: &Span) -> Option<Key> {
+        let version = obtained.version();
+        let validator = version.validator()?.if_range();
+        Some(Key {
+            content: (version.entry.id, version.selector().clone(), validator, version.length()),
+            span: span.clone(),
+            language: self.language.as_deref().map(str::to_lowercase),
+            extension: self.extension.clone(),
+        })
+    }
+}
+
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct SegmentHash {
     /// `xxh64:` and 16 hex digits, with seed 0.
@@ -46,60 +66,10 @@ pub struct SegmentHash {
     pub remembered: bool,
 }
 
-#[derive(Clone, PartialEq, Eq, Hash)]
-struct Key {
-    /// The content's identity: the URL and variant, a strong validator and the length.
-    content: (EntryId, crate::policy::vary::Selector, String, u64),
-    span: Span,
-    language: Option<String>,
-    extension: Option<String>,
-}
-
-pub struct Hashes {
-    results: Mutex<LruCache<Key, u64>>,
-    pub hits: Counter,
-    pub misses: Counter,
-    pub evictions: Counter,
-}
-
-impl Hashes {
-    pub fn new(entries: usize) -> Self {
-        let results =
-            Mutex::new(LruCache::sparse(NonZeroUsize::new(entries).unwrap_or(NonZeroUsize::MIN)));
-        Self {
-            results,
-            hits: Counter::default(),
-            misses: Counter::default(),
-            evictions: Counter::default(),
-        }
-    }
-
-    fn recall(&self, key: &Key) -> Option<u64> {
-        let hash = self.results.lock().get(key).copied();
-        if hash.is_some() { &self.hits } else { &self.misses }.add(1);
-        hash
-    }
-
-    fn remember(&self, key: Key, hash: u64) {
-        let displaced = self.results.lock().push(key.clone(), hash);
-        self.evictions.add(u64::from(displaced.is_some_and(|(other, _)| other != key)));
-    }
-}
-
 /// The XXH64 of exactly these bytes, fetching those that are missing
 #[utoipa::path(post, path = "/v1/hash", request_body = HashRequest, responses((status = OK, description = "The hash", body = SegmentHash)))]
 pub async fn hash(State(admin): Shared, Json(request): Json<HashRequest>) -> Answer<SegmentHash> {
-    let spec @ Spec::Bounded { first, last } = parse_range(&request.range)? else {
-        return Err(bad_request("give both ends of the range, such as 0-1023"));
-    };
-    if [&request.language, &request.extension]
-        .into_iter()
-        .flatten()
-        .any(|label| label.chars().count() > MAX_LABEL)
-    {
-        return Err(bad_request(format!("a label may have at most {MAX_LABEL} characters")));
-    }
-    let span = first..last.saturating_add(1);
+    let (spec, span) = request.validated_range()?;
     let answer = |hash: u64, remembered| {
         Ok(Json(SegmentHash { hash: format!("xxh64:{hash:016x}"), remembered }))
     };
@@ -124,18 +94,8 @@ pub async fn hash(State(admin): Shared, Json(request): Json<HashRequest>) -> Ans
         if span.end > version.length() {
             return Err(past_the_end(version.length()));
         }
-        let key = version.validator().map(|validator| Key {
-            content: (
-                version.entry.id,
-                version.selector().clone(),
-                validator.if_range(),
-                version.length(),
-            ),
-            span: span.clone(),
-            language: request.language.as_deref().map(str::to_lowercase),
-            extension: request.extension.clone(),
-        });
-        if let Some(hash) = key.as_ref().and_then(|key| admin.hashes.recall(key)) {
+        let key = request.cache_key(&obtained, &span);
+        if let Some(hash) = key.as_ref().and_then(|key| admin.hashes.get(key)) {
             return answer(hash, true);
         }
         let hash = match of_version(&obtained, span.clone()).await {
@@ -143,7 +103,9 @@ pub async fn hash(State(admin): Shared, Json(request): Json<HashRequest>) -> Ans
             _ if span.end > version.length() => return Err(past_the_end(version.length())),
             hash => hash?,
         };
-        key.into_iter().for_each(|key| admin.hashes.remember(key, hash));
+        if let Some(key) = key {
+            admin.hashes.insert(key, hash);
+        }
         return answer(hash, false);
     }
     Err(Failure::Changed.into())
@@ -157,7 +119,8 @@ fn past_the_end(length: u64) -> Problem {
 }
 
 async fn of_version(obtained: &Obtained, span: Span) -> Result<u64, Failure> {
-    let (mut reader, mut hasher) = (obtained.reader(span), Xxh64::new(0));
+    let mut reader = obtained.reader(span);
+    let mut hasher = Xxh64::new(0);
     while let Some(piece) = reader.next().await? {
         hasher.update(&piece);
         tokio::task::coop::consume_budget().await;
@@ -168,8 +131,8 @@ async fn of_version(obtained: &Obtained, span: Span) -> Result<u64, Failure> {
 async fn of_response(mut response: Response, span: &Span) -> Result<u64, Problem> {
     let labelled = ContentRange::of(response.headers())
         .filter(|_| response.status() == StatusCode::PARTIAL_CONTENT);
-    let (mut at, mut hasher) =
-        (labelled.and_then(|range| range.span).map_or(0, |sent| sent.start), Xxh64::new(0));
+    let mut at = labelled.and_then(|range| range.span).map_or(0, |sent| sent.start);
+    let mut hasher = Xxh64::new(0);
     if at > span.start {
         return Err(Problem::new(
             StatusCode::BAD_GATEWAY,

@@ -2,12 +2,14 @@
 
 pub mod check;
 mod dashboard;
-pub mod fill;
 pub mod hash;
+mod hash_cache;
+pub mod jobs;
 pub mod objects;
 mod openapi;
 mod prometheus;
 pub mod remove;
+mod state;
 pub mod stats;
 pub mod token;
 pub mod uploads;
@@ -30,25 +32,11 @@ use crate::cache::{Body, Engine, Problem, Response};
 use crate::origin::Failure;
 use crate::server::{Handler, Peer};
 use crate::upkeep::Upkeep;
+use hash_cache::HashCache;
+use state::Admin;
 use token::Token;
 
 pub const SOCKET_NAME: &str = "admin.sock";
-
-/// These hold no URLs. The dashboard's files are the same for every cache.
-const OPEN_PATHS: [&str; 3] = ["/healthz", "/metrics", "/v1/stats"];
-
-pub struct Admin {
-    engine: Arc<Engine>,
-    upkeep: Upkeep,
-    /// The TCP listener's URL and token, if there is one.
-    remote: Option<(String, Token)>,
-    started: Instant,
-    hashes: hash::Hashes,
-    scans: Arc<tokio::sync::Semaphore>,
-}
-
-type Shared = axum::extract::State<Arc<Admin>>;
-type Answer<T> = Result<axum::Json<T>, Problem>;
 
 #[derive(Clone)]
 pub struct Api {
@@ -63,7 +51,7 @@ impl Api {
             upkeep,
             remote,
             started: Instant::now(),
-            hashes: hash::Hashes::new(engine.config.hash_cache_entries),
+            hashes: HashCache::new(engine.config.hash_cache_entries),
             scans: Arc::new(tokio::sync::Semaphore::new(check::SCANS_AT_ONCE)),
         });
         let operations = openapi::routes().0.route_layer(middleware::from_fn(as_documented));
@@ -74,7 +62,7 @@ impl Api {
         let path = request.uri().path();
         // Only the cache's owner can open the socket.
         peer == Peer::Local
-            || OPEN_PATHS.contains(&path)
+            || openapi::OPEN_PATHS.contains(&path)
             || dashboard::serves(path)
             || self.admin.remote.as_ref().is_some_and(|(_, token)| token.is_in(request.headers()))
     }
@@ -161,34 +149,5 @@ async fn explained(response: axum::response::Response) -> axum::response::Respon
 impl IntoResponse for Problem {
     fn into_response(self) -> axum::response::Response {
         self.bare().map(axum::body::Body::new)
-    }
-}
-
-fn bad_request(detail: impl Into<String>) -> Problem {
-    Problem::new(StatusCode::BAD_REQUEST, detail)
-}
-
-impl Admin {
-    /// Runs work that waits for a disk, once the whole catalog is known.
-    async fn on_disk<T: Send + 'static>(
-        &self,
-        work: impl FnOnce(&Engine) -> std::io::Result<T> + Send + 'static,
-    ) -> Result<T, Problem> {
-        self.ready().await?;
-        let engine = self.engine.clone();
-        Ok(self.engine.on_disk(move |_| work(&engine)).await?.map_err(Failure::local)?)
-    }
-
-    async fn ready(&self) -> Result<(), Problem> {
-        let store = &self.engine.store;
-        store.opening().await;
-        if !store.is_open() {
-            return Err(Problem::new(
-                StatusCode::SERVICE_UNAVAILABLE,
-                "the index is not open; /healthz and the log say why",
-            ));
-        }
-        store.ready().await;
-        Ok(())
     }
 }

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 use wildmatch::WildMatch;
 
-use super::{Admin, Answer, Shared, bad_request};
+use super::state::{Admin, Answer, Shared, bad_request};
 use crate::cache::{Engine, Problem};
 use crate::clock;
 use crate::policy::digest::Checksums;
@@ -129,7 +129,8 @@ pub struct Named {
 fn map(spans: &[Span], length: u64) -> String {
     let edge = |cell: u64| (u128::from(length) * u128::from(cell) / u128::from(MAP_CELLS)) as u64;
     let digit = |cell: u64| {
-        let (start, end) = (edge(cell), edge(cell + 1).max(edge(cell) + 1));
+        let start = edge(cell);
+        let end = edge(cell + 1).max(edge(cell) + 1);
         let near = spans[spans.partition_point(|span| span.end <= start)..]
             .iter()
             .take_while(|span| span.start < end);
@@ -143,8 +144,11 @@ fn map(spans: &[Span], length: u64) -> String {
 }
 
 fn summary(engine: &Engine, version: &Held) -> Summary {
-    let (head, entry, spans) = (version.head.load(), &version.entry, version.cached_spans());
-    let (standing, length) = (engine.store.standing(version.id), version.length());
+    let head = version.head.load();
+    let entry = &version.entry;
+    let spans = version.cached_spans();
+    let standing = engine.store.standing(version.id);
+    let length = version.length();
     let cached_bytes = spans.iter().map(|span| span.end - span.start).sum();
     let rules = engine
         .origins
@@ -175,7 +179,8 @@ fn summary(engine: &Engine, version: &Held) -> Summary {
 }
 
 fn details(engine: &Engine, version: &Held) -> Details {
-    let (head, integrity) = (version.head.load(), version.integrity());
+    let head = version.head.load();
+    let integrity = version.integrity();
     let in_hex = |checksums: Checksums| {
         checksums
             .into_iter()
@@ -211,10 +216,21 @@ fn details(engine: &Engine, version: &Held) -> Details {
     }
 }
 
+/// People type a name as they see it, but it is stored as it was sent.
+fn name_matcher(pattern: String) -> impl Fn(&str) -> bool {
+    let encoded = crate::cache::encode_typed(&pattern);
+    let glob = pattern.contains(['*', '?']).then(|| WildMatch::new(&encoded));
+    move |name| match &glob {
+        Some(glob) => glob.matches(name) || glob.matches(name.get(1..).unwrap_or_default()),
+        None => name.contains(&encoded) || (encoded != pattern && name.contains(&pattern)),
+    }
+}
+
 /// A page of the stored versions
 #[utoipa::path(get, path = "/v1/objects", params(ListQuery), responses((status = OK, description = "The page", body = Listing)))]
 pub async fn list(State(admin): Shared, Query(query): Query<ListQuery>) -> Answer<Listing> {
-    let (pattern, limit) = (query.pattern.unwrap_or_default(), query.limit.unwrap_or(100));
+    let pattern = query.pattern.unwrap_or_default();
+    let limit = query.limit.unwrap_or(100);
     if !(1..=MAX_PAGE).contains(&limit) || pattern.chars().count() > MAX_PATTERN {
         return Err(bad_request(format!(
             "limit must be from 1 to {MAX_PAGE}, and a pattern at most {MAX_PATTERN} characters"
@@ -229,14 +245,9 @@ pub async fn list(State(admin): Shared, Query(query): Query<ListQuery>) -> Answe
         })
         .transpose()?;
     let list = move |engine: &Engine| {
-        // People type a name as they see it, but it is stored as it was sent.
-        let encoded = crate::cache::encode_typed(&pattern);
-        let glob = pattern.contains(['*', '?']).then(|| WildMatch::new(&encoded));
-        let matches = |name: &str| match &glob {
-            Some(glob) => glob.matches(name) || glob.matches(name.get(1..).unwrap_or_default()),
-            None => name.contains(&encoded) || (encoded != pattern && name.contains(&pattern)),
-        };
-        let (sort, reverse) = (query.sort.unwrap_or_default(), query.reverse.unwrap_or(false));
+        let matches = name_matcher(pattern);
+        let sort = query.sort.unwrap_or_default();
+        let reverse = query.reverse.unwrap_or(false);
         let (marks, total, more) = engine.store.page(&store::Query {
             matches: &matches,
             pinned_only: query.pinned == Some(true),

@@ -11,9 +11,11 @@ use utoipa::{OpenApi, ToSchema};
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
-use super::{
-    Admin, OPEN_PATHS, check, dashboard, fill, hash, objects, prometheus, remove, stats, uploads,
-};
+use super::state::Admin;
+use super::{check, dashboard, hash, jobs, objects, prometheus, remove, stats, uploads};
+
+/// These hold no URLs. The dashboard's files are the same for every cache.
+pub const OPEN_PATHS: [&str; 3] = ["/healthz", "/metrics", "/v1/stats"];
 
 /// An error, as in RFC 9457.
 #[derive(Serialize, ToSchema)]
@@ -46,10 +48,10 @@ pub fn routes() -> (Router<Arc<Admin>>, utoipa::openapi::OpenApi) {
         .routes(routes!(hash::hash))
         .routes(routes!(remove::evict))
         .routes(routes!(remove::purge))
-        .routes(routes!(fill::prefetch))
-        .routes(routes!(fill::pins, fill::pin, fill::unpin))
-        .routes(routes!(fill::jobs))
-        .routes(routes!(fill::job, fill::cancel))
+        .routes(routes!(jobs::prefetch))
+        .routes(routes!(jobs::pins, jobs::pin, jobs::unpin))
+        .routes(routes!(jobs::jobs))
+        .routes(routes!(jobs::job, jobs::cancel))
         .routes(routes!(uploads::list, uploads::discard))
         .routes(routes!(uploads::retry))
         .routes(routes!(uploads::overwrite))

@@ -8,8 +8,8 @@ use axum::extract::State;
 use axum::response::IntoResponse;
 use http::header;
 
+use super::state::{Admin, Shared};
 use super::stats::Stats;
-use super::{Admin, Shared};
 use crate::cache::Problem;
 use crate::metrics::{Counter, Histogram, Served, Traffic};
 use crate::store::DirectoryUsage;
@@ -65,9 +65,9 @@ impl Page {
     fn space(&mut self, stats: &Stats) {
         let mut by_directory = |name, help, value: fn(&DirectoryUsage) -> u64| {
             self.family(name, help);
-            stats.directories.iter().for_each(|directory| {
-                self.line("", &label("directory", &directory.path), value(directory))
-            });
+            for directory in &stats.directories {
+                self.line("", &label("directory", &directory.path), value(directory));
+            }
         };
         by_directory("rangecache_used_bytes", "Blocks and index on disk.", |directory| {
             directory.used_bytes
@@ -87,9 +87,9 @@ impl Page {
             |directory| (directory.state == "ok").into(),
         );
         self.family("rangecache_namespace_used_bytes", "Space that a namespace takes.");
-        stats.namespaces.iter().for_each(|namespace| {
-            self.line("", &label("namespace", &namespace.usage.prefix), namespace.usage.used_bytes)
-        });
+        for namespace in &stats.namespaces {
+            self.line("", &label("namespace", &namespace.usage.prefix), namespace.usage.used_bytes);
+        }
         self.family("rangecache_objects", "Stored versions.").value(stats.objects);
         self.family("rangecache_pins", "Pinned objects.").value(stats.pins);
         self.family("rangecache_pinned_bytes", "Space promised to pins.").value(stats.pinned_bytes);
@@ -116,14 +116,20 @@ impl Page {
             "rangecache_requests_total",
             "Requests, by result: hit, revalidated, partial, miss or bypass.",
         );
-        by_result().for_each(|(labels, latency)| self.line("", &labels, latency.count()));
+        for (labels, latency) in by_result() {
+            self.line("", &labels, latency.count());
+        }
         self.family("rangecache_response_latency_seconds", "Time to a response's head.");
-        by_result().for_each(|(labels, latency)| self.histogram(&labels, latency));
+        for (labels, latency) in by_result() {
+            self.histogram(&labels, latency);
+        }
         self.family(
             "rangecache_origin_latency_seconds",
             "Time to the head of an origin's response.",
         );
-        all.iter().for_each(|(labels, traffic)| self.histogram(labels, &traffic.origin_latency));
+        for (labels, traffic) in &all {
+            self.histogram(labels, &traffic.origin_latency);
+        }
         self.family(
             "rangecache_served_bytes_total",
             "Body bytes sent to clients, by source: cache or origin.",
@@ -132,9 +138,15 @@ impl Page {
             self.line("", &format!("{labels},source=\"cache\""), traffic.cached_bytes.get());
             self.line("", &format!("{labels},source=\"origin\""), traffic.fetched_bytes.get());
         }
+        self.namespace_counters(&all);
+    }
+
+    fn namespace_counters(&mut self, all: &[(String, &Traffic)]) {
         let mut by_namespace = |name, help, counter: fn(&Traffic) -> &Counter| {
             self.family(name, help);
-            all.iter().for_each(|(labels, traffic)| self.line("", labels, counter(traffic).get()));
+            for (labels, traffic) in all {
+                self.line("", labels, counter(traffic).get());
+            }
         };
         by_namespace(
             "rangecache_origin_bytes_total",
@@ -159,7 +171,8 @@ impl Page {
     }
 
     fn uploads(&mut self, stats: &Stats, admin: &Admin) {
-        let (queue, uploads) = (&stats.uploads, &admin.upkeep.uploads);
+        let queue = &stats.uploads;
+        let uploads = &admin.upkeep.uploads;
         for (name, help, value) in [
             (
                 "rangecache_uploads_queued",
@@ -194,7 +207,8 @@ impl Page {
     }
 
     fn upkeep(&mut self, admin: &Admin) {
-        let (store, hashes) = (&admin.engine.store.metrics, &admin.hashes);
+        let store = &admin.engine.store.metrics;
+        let hashes = &admin.hashes;
         for (name, help, counter) in [
             (
                 "rangecache_repaired_blocks_total",
@@ -246,7 +260,8 @@ impl Page {
 /// Metrics in Prometheus's text format
 #[utoipa::path(get, path = "/metrics", responses((status = OK, description = "The metrics", body = String, content_type = "text/plain")))]
 pub async fn metrics(State(admin): Shared) -> Result<impl IntoResponse, Problem> {
-    let (stats, mut page) = (admin.stats().await?, Page::default());
+    let stats = admin.stats().await?;
+    let mut page = Page::default();
     page.family("rangecache_build_info", "The release.").line(
         "",
         &label("version", &stats.version),

@@ -6,7 +6,7 @@ use http::StatusCode;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Answer, Shared};
+use super::state::{Answer, Shared};
 use crate::cache::{Engine, Problem};
 use crate::upkeep::{Evicted, evict as evict_objects};
 

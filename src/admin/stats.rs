@@ -5,7 +5,7 @@ use axum::extract::State;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Admin, Answer, Shared};
+use super::state::{Admin, Answer, Shared};
 use crate::cache::{FlightInfo, Problem};
 use crate::metrics::{Served, Traffic};
 use crate::store::{DirectoryUsage, MeasuredUsage, NamespaceUsage};
@@ -46,14 +46,10 @@ impl TrafficStats {
         let sum = |count: &dyn Fn(&Traffic) -> u64| all.clone().map(count).sum::<u64>();
         let [hits, revalidated, partial_hits, misses, bypassed] =
             Served::ALL.map(|served| sum(&|traffic| traffic.requests[served as usize].count()));
-        let (cached_bytes, origin_bytes) = (
-            sum(&|traffic| traffic.cached_bytes.get()),
-            sum(&|traffic| traffic.origin_bytes.get()),
-        );
-        let (looked_up, served_bytes) = (
-            hits + revalidated + partial_hits + misses,
-            cached_bytes + sum(&|traffic| traffic.fetched_bytes.get()),
-        );
+        let cached_bytes = sum(&|traffic| traffic.cached_bytes.get());
+        let origin_bytes = sum(&|traffic| traffic.origin_bytes.get());
+        let looked_up = hits + revalidated + partial_hits + misses;
+        let served_bytes = cached_bytes + sum(&|traffic| traffic.fetched_bytes.get());
         Self {
             requests: looked_up + bypassed,
             hits,

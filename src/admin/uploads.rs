@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::objects::Named;
-use super::{Answer, Shared};
+use super::state::{Answer, Shared};
 use crate::cache::Problem;
 use crate::upload::UploadInfo;
 

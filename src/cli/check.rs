@@ -4,8 +4,9 @@ use clap::Args;
 use http::Method;
 
 use super::client::{Client, Refusal};
+use super::exit::Exit;
 use super::output::{Output, Table, counted, progress_bar};
-use super::{Exit, printable};
+use super::terminal::printable;
 use crate::admin::check::{ScanProgress, ScanRequest, Verification};
 use crate::admin::hash::{HashRequest, SegmentHash};
 use crate::admin::objects::Named;
@@ -46,11 +47,20 @@ pub struct Check {
 
 pub async fn check(client: &Client, check: Check, output: Output) -> Result<(), Exit> {
     let kind = if check.data { ScanKind::Data } else { ScanKind::Metadata };
-    let mut events =
+    let events =
         Client::send(client.request(Method::POST, "/v1/scans").json(&ScanRequest { kind })).await?;
+    let findings = follow_scan(events, output).await?;
+    output.show(&findings, render_findings);
+    verdict(&findings)
+}
+
+/// Shows a scan's server-sent events as a progress bar, and returns what it found.
+async fn follow_scan(mut events: reqwest::Response, output: Output) -> Result<Findings, Exit> {
     let bar = progress_bar("{bar:30} {percent:>3}% {msg}", output);
     bar.set_length(1000);
-    let (mut unread, mut last, mut done) = (Vec::new(), None::<ScanProgress>, false);
+    let mut unread = Vec::new();
+    let mut last = None::<ScanProgress>;
+    let mut done = false;
     while let Some(chunk) = events.chunk().await.map_err(Refusal::from)? {
         unread.extend(chunk);
         while let Some(end) = unread.iter().position(|&byte| byte == b'\n') {
@@ -71,31 +81,29 @@ pub async fn check(client: &Client, check: Check, output: Output) -> Result<(), 
         }
     }
     bar.finish_and_clear();
-    let findings = match last {
-        Some(last) if done => last.findings,
+    match last {
+        Some(last) if done => Ok(last.findings),
         last => {
-            return Err(Exit::Failure(format!(
-                "the scan did not finish: {}",
-                last.and_then(|last| last.error).unwrap_or("the server stopped".into())
-            )));
+            let cause = last.and_then(|last| last.error).unwrap_or("the server stopped".into());
+            Err(Exit::Failure(format!("the scan did not finish: {cause}")))
         }
-    };
-    output.show(&findings, |findings| {
-        let mut table = Table::new(&["", ">"]);
-        for (name, value) in [
-            ("Versions checked", findings.versions.to_string()),
-            ("Data read", show_size(findings.bytes_read)),
-            ("Orphan files deleted", findings.orphan_files.to_string()),
-            ("Orphan records deleted", findings.orphan_records.to_string()),
-            ("Uncounted space freed", show_size(findings.drift_bytes)),
-            ("Damaged blocks", findings.damaged_blocks.to_string()),
-            ("Wrong checksums", findings.checksum_failures.to_string()),
-        ] {
-            table.row([name.into(), value]);
-        }
-        table.render()
-    });
-    verdict(&findings)
+    }
+}
+
+fn render_findings(findings: &Findings) -> String {
+    let mut table = Table::new(&["", ">"]);
+    for (name, value) in [
+        ("Versions checked", findings.versions.to_string()),
+        ("Data read", show_size(findings.bytes_read)),
+        ("Orphan files deleted", findings.orphan_files.to_string()),
+        ("Orphan records deleted", findings.orphan_records.to_string()),
+        ("Uncounted space freed", show_size(findings.drift_bytes)),
+        ("Damaged blocks", findings.damaged_blocks.to_string()),
+        ("Wrong checksums", findings.checksum_failures.to_string()),
+    ] {
+        table.row([name.into(), value]);
+    }
+    table.render()
 }
 
 #[derive(Args)]

@@ -3,9 +3,12 @@
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
 use super::client::{Client, Needs};
+use super::exit::Exit;
 use super::flags::Flags;
 use super::output::Output;
-use super::{Exit, check, config, fill, key, look, print, remove, serve, uploads};
+use super::process::runtime;
+use super::terminal::print;
+use super::{check, config, jobs, key, objects, remove, serve, stats, uploads};
 use crate::upkeep::JobKind;
 
 /// An encrypting HTTP cache for large files that fetches only the byte ranges it lacks
@@ -33,7 +36,7 @@ Each flag is also a variable (--max-size is RANGECACHE_MAX_SIZE) and a key in th
     #[command(
         after_help = "Examples:\n  rangecache ls '*.mp4' --sort size\n  rangecache ls --pinned --all"
     )]
-    Ls(Local<look::Ls>),
+    Ls(Local<objects::Ls>),
     /// Show one object: which parts are cached, freshness, checksums, headers
     #[command(after_help = "Example:\n  rangecache show /films/a.mp4")]
     Show(Local<One>),
@@ -53,15 +56,15 @@ Each flag is also a variable (--max-size is RANGECACHE_MAX_SIZE) and a key in th
     #[command(
         after_help = "Examples:\n  rangecache prefetch /films/a.mp4 --range 0-9999999\n  rangecache prefetch --from list.txt"
     )]
-    Prefetch(Local<fill::Prefetch>),
+    Prefetch(Local<jobs::Prefetch>),
     /// Keep objects available offline, and wait until they are whole
     #[command(
         after_help = "Example:\n  rangecache pin /films/a.mp4 https://example.com/films/b.mp4"
     )]
-    Pin(Local<fill::Objects>),
+    Pin(Local<jobs::Objects>),
     /// Let pinned objects be evicted again
     #[command(after_help = "Example:\n  rangecache unpin /films/a.mp4")]
-    Unpin(Local<fill::Objects>),
+    Unpin(Local<jobs::Objects>),
     /// Remove an object, or all under a prefix
     #[command(
         after_help = "Examples:\n  rangecache evict /films/a.mp4\n  rangecache evict --prefix /films --mark"
@@ -143,7 +146,7 @@ impl<T: Args> Local<T> {
         command: impl AsyncFnOnce(&[Client], T, Output) -> Result<(), Exit>,
     ) -> Result<(), Exit> {
         let config = self.flags.config()?;
-        super::runtime()?.block_on(async {
+        runtime()?.block_on(async {
             let mut clients = self
                 .nodes
                 .iter()
@@ -175,14 +178,14 @@ impl Cli {
         match self.command {
             Command::Serve(flags) => serve::run(flags.config()?),
             Command::Stats(local) => local.run_on_all(Directory, async |clients, _, output| {
-                look::stats(clients, output).await
+                stats::stats(clients, output).await
             }),
-            Command::Ls(local) => local.run(Directory, look::ls),
+            Command::Ls(local) => local.run(Directory, objects::ls),
             Command::Show(local) => local.run(Directory, async |client, one, output| {
-                look::show(client, one.object, output).await
+                objects::show(client, one.object, output).await
             }),
             Command::Du(local) => {
-                local.run(Directory, async |client, _, output| look::du(client, output).await)
+                local.run(Directory, async |client, _, output| stats::du(client, output).await)
             }
             Command::Verify(local) => local.run(Directory, async |client, one, output| {
                 check::verify(client, one.object, output).await
@@ -190,16 +193,16 @@ impl Cli {
             Command::Check(local) => local.run(Directory, check::check),
             Command::Hash(local) => local.run(Directory, check::hash),
             Command::Prefetch(local) => local.run(Server, async |client, own, output| {
-                fill::fetch(client, JobKind::Prefetch, own.objects, own.range, output).await
+                jobs::fetch(client, JobKind::Prefetch, own.objects, own.range, output).await
             }),
             Command::Pin(local) => local.run(Server, async |client, objects, output| {
-                fill::fetch(client, JobKind::Pin, objects, None, output).await
+                jobs::fetch(client, JobKind::Pin, objects, None, output).await
             }),
-            Command::Unpin(local) => local.run(Server, fill::unpin),
+            Command::Unpin(local) => local.run(Server, jobs::unpin),
             Command::Evict(local) => local.run_on_all(Server, remove::evict),
             Command::Purge(local) => local.run_on_all(Server, remove::purge),
             Command::Ui(local) => {
-                local.run(Server, async |client, _, output| look::ui(client, output).await)
+                local.run(Server, async |client, _, output| stats::ui(client, output).await)
             }
             Command::Uploads(local) => {
                 let needs = local.own.command.needs();
@@ -215,17 +218,23 @@ impl Cli {
                 let local = local.only_here()?;
                 config::run(local.own.command, local.flags, local.json)
             }
-            Command::Man { directory } => std::fs::create_dir_all(&directory)
-                .and_then(|()| clap_mangen::generate_to(Self::command(), &directory))
-                .map_err(|error| {
-                    Exit::Failure(format!("cannot write to {}: {error}", directory.display()))
-                }),
+            Command::Man { directory } => write_man_pages(&directory),
             Command::Completions { shell } => {
-                let mut script = Vec::new();
-                clap_complete::generate(shell, &mut Self::command(), "rangecache", &mut script);
-                print(&String::from_utf8_lossy(&script));
+                print_completions(shell);
                 Ok(())
             }
         }
     }
+}
+
+fn write_man_pages(directory: &std::path::Path) -> Result<(), Exit> {
+    std::fs::create_dir_all(directory)
+        .and_then(|()| clap_mangen::generate_to(Cli::command(), directory))
+        .map_err(|error| Exit::Failure(format!("cannot write to {}: {error}", directory.display())))
+}
+
+fn print_completions(shell: clap_complete::Shell) {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Cli::command(), "rangecache", &mut script);
+    print(&String::from_utf8_lossy(&script));
 }

@@ -6,8 +6,9 @@ use std::path::PathBuf;
 
 use clap::Subcommand;
 
+use super::exit::Exit;
 use super::flags::Flags;
-use super::{Exit, print, printable};
+use super::terminal::{print, printable};
 use crate::config::{Config, template};
 use crate::origin::Network;
 
@@ -48,9 +49,9 @@ pub fn run(command: Command, mut flags: Flags<false>, json: bool) -> Result<(), 
                 let _ = writeln!(text, "{}", serde_json::json!({"valid": true, "settings": facts}));
             } else {
                 text += "The configuration is valid.\n";
-                facts.iter().for_each(|(name, value)| {
-                    _ = writeln!(text, "  {name:<10} {}", printable(value))
-                });
+                for (name, value) in &facts {
+                    let _ = writeln!(text, "  {name:<10} {}", printable(value));
+                }
             }
             print(&text);
             Ok(())

@@ -4,8 +4,8 @@ use futures_util::future::join_all;
 use serde::Serialize;
 use serde_json::json;
 
-use super::Exit;
 use super::client::{Client, Refusal};
+use super::exit::Exit;
 use super::output::{Output, Table};
 
 /// How the answers of several nodes are laid out.
@@ -23,7 +23,8 @@ pub async fn run<T: Serialize>(
 ) -> Result<(), Exit> {
     let answers = join_all(nodes.iter().map(|node| ask(node))).await;
     let mut table = Table::new(&[&["NODE"], columns.headings].concat());
-    let (mut reports, mut failures) = (Vec::new(), Vec::new());
+    let mut reports = Vec::new();
+    let mut failures = Vec::new();
     for (node, answer) in nodes.iter().map(Client::name).zip(&answers) {
         match answer {
             Ok(answer) => {

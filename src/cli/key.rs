@@ -5,8 +5,9 @@ use std::path::PathBuf;
 use clap::Subcommand;
 use serde_json::json;
 
-use super::Exit;
+use super::exit::Exit;
 use super::output::{Output, Table, show_time};
+use super::process::require_owner;
 use crate::config::Config;
 use crate::store::Keyring;
 
@@ -29,7 +30,7 @@ pub enum Command {
 }
 
 pub fn run(command: Command, config: &Config, output: Output) -> Result<(), Exit> {
-    super::require_owner(&config.cache_dir)?;
+    require_owner(&config.cache_dir)?;
     let mut keyring = Keyring::open(&config.cache_dir, &config.key_file).map_err(Exit::failure)?;
     match command {
         Command::Add { file } => {

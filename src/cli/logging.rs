@@ -14,6 +14,7 @@ use tracing::level_filters::LevelFilter;
 use tracing::{Event, Metadata, Subscriber};
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 
+use super::terminal::is_unprintable;
 use crate::config::{LogFormat, LogLevel};
 
 const FLUSH_EVERY: Duration = Duration::from_millis(50);
@@ -114,10 +115,12 @@ impl<S: Subscriber> Layer<S> for Log {
                 .to_string(),
             );
         }
-        let (level, json) = (event.metadata().level().as_str(), self.format == LogFormat::Json);
-        match json {
-            true => text.extend(["{\"time\":\"", &stamp.1, "\",\"level\":\"", level, "\""]),
-            false => text.extend([&stamp.1, " ", level]),
+        let level = event.metadata().level().as_str();
+        let json = self.format == LogFormat::Json;
+        if json {
+            text.extend(["{\"time\":\"", &stamp.1, "\",\"level\":\"", level, "\""]);
+        } else {
+            text.extend([&stamp.1, " ", level]);
         }
         event.record(&mut Line { text, json });
         text.push_str(if json { "}\n" } else { "\n" });
@@ -162,7 +165,9 @@ fn quote(text: &mut String, raw: &str) {
     for letter in raw.chars() {
         match letter {
             '"' | '\\' => text.extend(['\\', letter]),
-            _ if super::is_unprintable(letter) => _ = write!(text, "\\u{:04x}", letter as u32),
+            _ if is_unprintable(letter) => {
+                let _ = write!(text, "\\u{:04x}", letter as u32);
+            }
             _ => text.push(letter),
         }
     }
@@ -180,6 +185,8 @@ impl Visit for Line<'_> {
     }
 
     fn record_debug(&mut self, field: &Field, value: &dyn fmt::Debug) {
-        self.value(field, |text| _ = write!(text, "{value:?}"));
+        self.value(field, |text| {
+            let _ = write!(text, "{value:?}");
+        });
     }
 }

@@ -5,7 +5,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
 
-use super::{print, printable};
+use super::terminal::{print, printable};
 
 #[derive(Clone, Copy)]
 pub struct Output {
@@ -14,9 +14,10 @@ pub struct Output {
 
 impl Output {
     pub fn show<T: Serialize>(self, value: &T, text: impl FnOnce(&T) -> String) {
-        match self.json {
-            true => print(&(serde_json::to_string_pretty(value).unwrap_or_default() + "\n")),
-            false => print(&text(value)),
+        if self.json {
+            print(&(serde_json::to_string_pretty(value).unwrap_or_default() + "\n"));
+        } else {
+            print(&text(value));
         }
     }
 }

@@ -2,8 +2,8 @@
 
 use clap::Args;
 
-use super::Exit;
 use super::client::Client;
+use super::exit::Exit;
 use super::fleet::{self, Columns, sum};
 use super::output::{Output, counted};
 use crate::admin::remove::{EvictRequest, PurgeRequest, Purged};

@@ -7,8 +7,10 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
+use super::exit::Exit;
 use super::logging::Log;
-use super::{Exit, print};
+use super::process::runtime;
+use super::terminal::print;
 use crate::admin::token::Token;
 use crate::admin::{Api, SOCKET_NAME};
 use crate::cache::Engine;
@@ -20,7 +22,7 @@ use crate::upkeep::Upkeep;
 pub fn run(config: Config) -> Result<(), Exit> {
     let log = Log::install(config.log_format, config.log_level);
     platform::raise_file_limit();
-    let runtime = super::runtime()?;
+    let runtime = runtime()?;
     let outcome = runtime.block_on(serve(config));
     runtime.shutdown_background();
     log.finish();

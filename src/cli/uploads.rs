@@ -8,9 +8,10 @@ use std::time::{Duration, Instant};
 use clap::Subcommand;
 use http::Method;
 
-use super::Exit;
 use super::client::{Client, Needs, Refusal};
+use super::exit::Exit;
 use super::output::{Output, Table, progress_bar, show_duration};
+use super::terminal::printable;
 use crate::admin::objects::Named;
 use crate::admin::uploads::{OneOrAll, UploadList};
 use crate::clock;
@@ -86,7 +87,7 @@ pub async fn run(client: &Client, command: Command, output: Output) -> Result<()
         Some(done) if !list.uploads.is_empty() => list
             .uploads
             .iter()
-            .map(|upload| format!("{done}  {}\n", super::printable(&upload.object)))
+            .map(|upload| format!("{done}  {}\n", printable(&upload.object)))
             .collect(),
         _ => render(list),
     });
@@ -127,11 +128,9 @@ async fn wait(
     timeout: Option<Duration>,
     output: Output,
 ) -> Result<(), Exit> {
-    let (which, began, bar) = (
-        OneOrAll { object },
-        Instant::now(),
-        progress_bar("{bar:30} {binary_bytes} of {binary_total_bytes} {msg}", output),
-    );
+    let which = OneOrAll { object };
+    let began = Instant::now();
+    let bar = progress_bar("{bar:30} {binary_bytes} of {binary_total_bytes} {msg}", output);
     loop {
         let list: UploadList = client.get("/v1/uploads", &which).await?;
         let all_parked = list.uploads.iter().all(|upload| upload.state == UploadState::Parked);
@@ -180,5 +179,11 @@ async fn export(client: &Client, object: String, path: Option<&Path>) -> Result<
             .map_or_else(|| std::io::stdout().flush(), std::fs::File::sync_all)
             .map_err(unwritable)
     };
-    copy.await.inspect_err(|_| path.into_iter().for_each(|path| drop(std::fs::remove_file(path))))
+    let outcome = copy.await;
+    if outcome.is_err()
+        && let Some(path) = path
+    {
+        let _ = std::fs::remove_file(path);
+    }
+    outcome
 }

@@ -72,10 +72,10 @@ impl Access {
 
 fn token(text: &str, base: &std::path::Path) -> Result<Secret, String> {
     let secret = Secret::parse(text, base)?;
-    match secret.reveal()?.trim().is_empty() {
-        true => Err("the token is empty; make one with `openssl rand -hex 24`".into()),
-        false => Ok(secret),
+    if secret.reveal()?.trim().is_empty() {
+        return Err("the token is empty; make one with `openssl rand -hex 24`".into());
     }
+    Ok(secret)
 }
 
 /// Whoever can change what this URL serves can mint tokens.

@@ -1,7 +1,9 @@
 //! Settings, validated once into types. A flag beats a variable, which beats the file.
 
 mod access;
+mod base_url;
 mod directory;
+mod error;
 mod last_run;
 mod layers;
 mod namespace;
@@ -21,10 +23,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use access::{Access, is_confidential};
+pub(crate) use base_url::BaseUrl;
 pub(crate) use directory::Directory;
+pub use error::ConfigError;
 pub(crate) use layers::Layer;
 use layers::{File, Layers};
-pub(crate) use namespace::{BaseUrl, Namespace, Rules, below};
+pub(crate) use namespace::{Namespace, Rules, below};
 use settings as key;
 pub(crate) use source::{Bucket, Federation, Source, expand_osdf, split_url};
 pub(crate) use template::template;
@@ -34,17 +38,6 @@ pub(crate) use values::{
 use values::{Count, FileMode, Listen, Rate, Size, Timeout};
 pub(crate) use values::{parse_duration, parse_size};
 pub(crate) use yaml::decode as decode_text;
-
-/// A setting that cannot be used. The message names where it was given and how to mend it.
-#[derive(Debug, Clone, thiserror::Error)]
-#[error("{0}")]
-pub struct ConfigError(String);
-
-impl ConfigError {
-    fn at(place: &str, fault: impl AsRef<str>) -> Self {
-        Self(format!("{place}: {}", fault.as_ref()))
-    }
-}
 
 /// Validated settings.
 #[derive(Clone, Debug)]
@@ -124,9 +117,10 @@ impl Config {
             listen: layers.get::<Listen>(&key::LISTEN)?.0.filter(|_| !socket_alone),
             socket,
             socket_mode: layers.get::<FileMode>(&key::SOCKET_MODE)?.0,
-            admin_listen: match socket_alone && !layers.is_set(&key::ADMIN_LISTEN) {
-                true => None,
-                false => layers.get::<Listen>(&key::ADMIN_LISTEN)?.0,
+            admin_listen: if socket_alone && !layers.is_set(&key::ADMIN_LISTEN) {
+                None
+            } else {
+                layers.get::<Listen>(&key::ADMIN_LISTEN)?.0
             },
             admin_token_file: layers
                 .path(&key::ADMIN_TOKEN_FILE)?
@@ -134,17 +128,7 @@ impl Config {
             prefetch_workers: layers.get::<Count>(&key::PREFETCH_WORKERS)?.0,
             prefetch_queue: layers.get::<Count>(&key::PREFETCH_QUEUE)?.0,
             hash_cache_entries: layers.get::<Count>(&key::HASH_CACHE_ENTRIES)?.0,
-            tls: match (layers.path(&key::TLS_CERT)?, layers.path(&key::TLS_KEY)?) {
-                (Some(_), None) => {
-                    return Err(layers
-                        .error(&key::TLS_CERT, "a certificate needs its key; set tls_key too"));
-                }
-                (None, Some(_)) => {
-                    return Err(layers
-                        .error(&key::TLS_KEY, "a key needs its certificate; set tls_cert too"));
-                }
-                (chain, key) => chain.zip(key),
-            },
+            tls: tls_files(&layers)?,
             admin_tls: layers.get(&key::ADMIN_TLS)?,
             write_back_quota: layers.get(&key::WRITE_BACK_QUOTA)?,
             upload_workers: layers.get::<Count>(&key::UPLOAD_WORKERS)?.0,
@@ -228,6 +212,18 @@ fn read_file(path: &Path) -> Result<File, ConfigError> {
             ConfigError(format!("cannot read the configuration file {}: {error}", path.display()))
         })?;
     File::parse(&bytes, path)
+}
+
+fn tls_files(layers: &Layers) -> Result<Option<(PathBuf, PathBuf)>, ConfigError> {
+    match (layers.path(&key::TLS_CERT)?, layers.path(&key::TLS_KEY)?) {
+        (Some(_), None) => {
+            Err(layers.error(&key::TLS_CERT, "a certificate needs its key; set tls_key too"))
+        }
+        (None, Some(_)) => {
+            Err(layers.error(&key::TLS_KEY, "a key needs its certificate; set tls_cert too"))
+        }
+        (chain, key) => Ok(chain.zip(key)),
+    }
 }
 
 fn path_or_default(

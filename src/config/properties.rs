@@ -11,7 +11,8 @@ use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 use serde_json::{Value as Json, json};
 
-use super::namespace::{BaseUrl, parse_origin, parse_prefix};
+use super::base_url::BaseUrl;
+use super::namespace::{parse_origin, parse_prefix};
 use super::secret::{AddedHeader, Secret};
 use super::values::{AllowedHost, Amount, Count, FileMode, Listen, Size, Value, show_size};
 use super::yaml::{self, Content, Node};

@@ -1,8 +1,8 @@
 //! The kinds of origin.
 
 use super::ConfigError;
+use super::base_url::BaseUrl;
 use super::layers::Layers;
-use super::namespace::BaseUrl;
 use super::secret::Secret;
 use super::settings as key;
 
@@ -29,6 +29,34 @@ pub struct Bucket {
     pub region: Option<String>,
     pub path_style: bool,
     pub profile: Option<String>,
+}
+
+impl Bucket {
+    fn configure(&mut self, layers: &Layers) -> Result<(), ConfigError> {
+        let variable = |names: [&str; 2]| {
+            names
+                .into_iter()
+                .find_map(|name| std::env::var(name).ok().filter(|value| !value.is_empty()))
+        };
+        let endpoint = layers
+            .optional(&key::S3_ENDPOINT)?
+            .or_else(|| variable(["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"]));
+        let endpoint = endpoint
+            .filter(|endpoint| endpoint != AMAZON)
+            .map(|endpoint| BaseUrl::parse(&endpoint))
+            .transpose();
+        self.endpoint = endpoint
+            .map_err(|fault| layers.error(&key::S3_ENDPOINT, fault.replace("origin", "endpoint")))?
+            .map(|base| base.url);
+        self.region = layers
+            .optional(&key::S3_REGION)?
+            .or_else(|| variable(["AWS_REGION", "AWS_DEFAULT_REGION"]));
+        // Amazon's certificate does not cover a bucket name with dots.
+        let by_default = self.endpoint.is_some() || split_url(&self.base).0.contains('.');
+        self.path_style = layers.optional(&key::S3_PATH_STYLE)?.unwrap_or(by_default);
+        self.profile = layers.optional(&key::S3_PROFILE)?;
+        Ok(())
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -82,33 +110,7 @@ impl Source {
     /// Adds the settings that only one kind of origin has.
     pub(super) fn configured(mut self, layers: &Layers) -> Result<Self, ConfigError> {
         match &mut self {
-            Self::S3(bucket) => {
-                let variable = |names: [&str; 2]| {
-                    names
-                        .into_iter()
-                        .find_map(|name| std::env::var(name).ok().filter(|value| !value.is_empty()))
-                };
-                let endpoint = layers
-                    .optional(&key::S3_ENDPOINT)?
-                    .or_else(|| variable(["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"]));
-                let endpoint = endpoint
-                    .filter(|endpoint| endpoint != AMAZON)
-                    .map(|endpoint| BaseUrl::parse(&endpoint))
-                    .transpose();
-                bucket.endpoint = endpoint
-                    .map_err(|fault| {
-                        layers.error(&key::S3_ENDPOINT, fault.replace("origin", "endpoint"))
-                    })?
-                    .map(|base| base.url);
-                bucket.region = layers
-                    .optional(&key::S3_REGION)?
-                    .or_else(|| variable(["AWS_REGION", "AWS_DEFAULT_REGION"]));
-                // Amazon's certificate does not cover a bucket name with dots.
-                let by_default =
-                    bucket.endpoint.is_some() || split_url(&bucket.base).0.contains('.');
-                bucket.path_style = layers.optional(&key::S3_PATH_STYLE)?.unwrap_or(by_default);
-                bucket.profile = layers.optional(&key::S3_PROFILE)?;
-            }
+            Self::S3(bucket) => bucket.configure(layers)?,
             Self::Pelican(federation) => {
                 federation.token = layers.each(&key::FEDERATION_TOKEN_FILE, Secret::in_file)?.pop();
                 if layers.is_set(&key::MIRRORS) {

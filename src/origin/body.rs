@@ -13,9 +13,8 @@ use hyper::body::Incoming;
 use tokio::sync::Notify;
 use tokio::time::{Instant, Sleep};
 
-use super::Failure;
-use super::failure::root_cause;
-use super::slots::Slot;
+use super::failure::{Failure, root_cause};
+use super::limit::{Headroom, Permit};
 use crate::metrics::Traffic;
 
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
@@ -45,7 +44,9 @@ impl Body for Outgoing {
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
         let frame = ready!(Pin::new(&mut self.upload).poll_frame(context));
-        self.moved.iter().for_each(|moved| moved.notify_one());
+        if let Some(moved) = &self.moved {
+            moved.notify_one();
+        }
         Poll::Ready(frame)
     }
 
@@ -58,12 +59,12 @@ impl Body for Outgoing {
     }
 }
 
-/// A response body. It holds one of its host's connection slots until it is dropped.
+/// A response body. It holds one of its host's connection permits until it is dropped.
 pub struct Download {
     body: Incoming,
-    slot: Slot,
-    patience: Duration,
-    silence: Pin<Box<Sleep>>,
+    permit: Permit,
+    timeout: Duration,
+    stall: Pin<Box<Sleep>>,
     waiting: bool,
     traffic: Arc<Traffic>,
 }
@@ -71,40 +72,40 @@ pub struct Download {
 impl Download {
     pub(super) fn new(
         body: Incoming,
-        slot: Slot,
-        patience: Duration,
+        permit: Permit,
+        timeout: Duration,
         traffic: Arc<Traffic>,
     ) -> Self {
         Self {
             body,
-            slot,
-            patience,
-            silence: Box::pin(tokio::time::sleep(patience)),
+            permit,
+            timeout,
+            stall: Box::pin(tokio::time::sleep(timeout)),
             waiting: false,
             traffic,
         }
     }
 
     pub fn broken(&self, cause: impl ToString) -> Failure {
-        Failure::Broken { host: self.slot.host().to_owned(), cause: cause.to_string() }
+        Failure::Broken { host: self.permit.host().to_owned(), cause: cause.to_string() }
     }
 
     /// The whole of a body that is only a document.
     pub async fn small(self) -> Result<Bytes, Failure> {
-        let host = self.slot.host().to_owned();
+        let host = self.permit.host().to_owned();
         let collected = Limited::new(self, MAX_DOCUMENT).collect().await;
         collected
             .map(|body| body.to_bytes())
             .map_err(|error| Failure::Broken { host, cause: error.to_string() })
     }
 
-    pub fn headroom(&self) -> super::Headroom {
-        self.slot.headroom()
+    pub fn headroom(&self) -> Headroom {
+        self.permit.headroom()
     }
 
     /// Whether other requests wait for a connection to this host.
     pub fn is_in_the_way(&self) -> bool {
-        self.slot.is_wanted()
+        self.permit.is_contended()
     }
 }
 
@@ -134,12 +135,12 @@ impl Body for Download {
             );
         }
         if !std::mem::replace(&mut this.waiting, true) {
-            this.silence.as_mut().reset(Instant::now() + this.patience);
+            this.stall.as_mut().reset(Instant::now() + this.timeout);
         }
-        ready!(this.silence.as_mut().poll(context));
+        ready!(this.stall.as_mut().poll(context));
         Poll::Ready(Some(Err(Failure::Timeout {
-            host: this.slot.host().to_owned(),
-            after: this.patience,
+            host: this.permit.host().to_owned(),
+            after: this.timeout,
         })))
     }
 

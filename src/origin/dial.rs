@@ -22,8 +22,9 @@ use hyper_util::rt::TokioIo;
 use tokio::net::TcpStream;
 use tower_service::Service;
 
-use super::Failure;
 use super::body::BoxError;
+use super::failure::Failure;
+use super::url::host_of;
 use crate::config::AllowedHost;
 use crate::policy::{address, path};
 
@@ -39,7 +40,7 @@ pub struct Dialler {
 }
 
 impl Dialler {
-    async fn dial(self, url: Uri) -> Result<Wire, BoxError> {
+    async fn dial(self, url: Uri) -> Result<OriginStream, BoxError> {
         let host = url.host().unwrap_or_default();
         let proxy = self.proxies.intercept(&url);
         let mut targets: Vec<_> =
@@ -54,28 +55,32 @@ impl Dialler {
             targets.retain(|&target| address::may_dial(host, target, allowed));
             // A proxy chooses the address itself, so then all of them must pass.
             if targets.len() < found && (targets.is_empty() || proxy.is_some()) {
-                return Err(Failure::Forbidden(super::host_of(&url)).into());
+                return Err(Failure::Forbidden(host_of(&url)).into());
             }
         }
         let Some(proxy) = proxy else {
             let stream = tcp(HttpConnector::new_with_resolver(Resolved(targets))).call(url).await?;
             let public = address::is_public(stream.inner().peer_addr()?.ip());
-            return Ok(Wire { stream, forwarded: false, public });
+            return Ok(OriginStream { stream, forwarded: false, public });
         };
         let public = targets.iter().all(|target| address::is_public(target.ip()));
         let (stream, forwarded) = through(&proxy, url).await?;
-        Ok(Wire { stream, forwarded, public })
+        Ok(OriginStream { stream, forwarded, public })
     }
 }
 
 /// Also says whether the proxy will see, and forward, each request.
 async fn through(proxy: &Intercept, url: Uri) -> Result<(TokioIo<TcpStream>, bool), BoxError> {
-    let (address, mut connector) = (proxy.uri().clone(), tcp(HttpConnector::new()));
+    let address = proxy.uri().clone();
+    let mut connector = tcp(HttpConnector::new());
     match (address.scheme_str(), url.scheme_str()) {
         (Some("http"), Some("http")) => Ok((connector.call(address).await?, true)),
         (Some("http"), _) => {
-            let tunnel = proxy.basic_auth().into_iter().cloned().fold(Tunnel::new(address, connector), Tunnel::with_auth);
-            Ok(({ tunnel }.call(url).await?, false))
+            let mut tunnel = Tunnel::new(address, connector);
+            if let Some(login) = proxy.basic_auth() {
+                tunnel = tunnel.with_auth(login.clone());
+            }
+            Ok((tunnel.call(url).await?, false))
         }
         (Some("socks5" | "socks5h"), _) => {
             let log_in = |socks: SocksV5<_>, (user, password): (&str, &str)| socks.with_auth(user.into(), password.into());
@@ -93,9 +98,9 @@ fn tcp<R>(mut connector: HttpConnector<R>) -> HttpConnector<R> {
 }
 
 impl Service<Uri> for Dialler {
-    type Response = Wire;
+    type Response = OriginStream;
     type Error = BoxError;
-    type Future = BoxFuture<'static, Result<Wire, BoxError>>;
+    type Future = BoxFuture<'static, Result<OriginStream, BoxError>>;
 
     fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
         Poll::Ready(Ok(()))
@@ -132,7 +137,7 @@ pub struct Connector {
 }
 
 impl Service<Uri> for Connector {
-    type Response = MaybeHttpsStream<Wire>;
+    type Response = MaybeHttpsStream<OriginStream>;
     type Error = BoxError;
     type Future = BoxFuture<'static, Result<Self::Response, BoxError>>;
 
@@ -141,25 +146,26 @@ impl Service<Uri> for Connector {
     }
 
     fn call(&mut self, url: Uri) -> Self::Future {
-        let (host, after) = (super::host_of(&url), self.timeout);
+        let host = host_of(&url);
+        let after = self.timeout;
         let connecting = tokio::time::timeout(after, self.tls.call(url));
         Box::pin(async move { connecting.await.map_err(|_| Failure::Timeout { host, after })? })
     }
 }
 
-pub struct Wire {
+pub struct OriginStream {
     stream: TokioIo<TcpStream>,
     forwarded: bool,
     public: bool,
 }
 
-impl Connection for Wire {
+impl Connection for OriginStream {
     fn connected(&self) -> Connected {
         Connected::new().proxy(self.forwarded).extra(IsPublic(self.public))
     }
 }
 
-impl Read for Wire {
+impl Read for OriginStream {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -169,7 +175,7 @@ impl Read for Wire {
     }
 }
 
-impl Write for Wire {
+impl Write for OriginStream {
     fn poll_write(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,

@@ -2,29 +2,33 @@
 //! reply, after credentials, mirrors and redirects have played their parts.
 
 mod body;
+mod call;
 mod dial;
 mod failure;
+mod limit;
 mod pelican;
 mod redirect;
 mod s3;
-mod slots;
 pub mod tls;
 mod transport;
+mod url;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use http::{HeaderMap, Method, Uri};
+use http::HeaderMap;
 use parking_lot::Mutex;
 
 pub use body::{BoxError, Download, TRANSFER_STATUS, Upload, upload_of};
+pub use call::{Call, Shortcut};
 pub use failure::{Failure, root_cause};
-pub use pelican::Pelican;
-pub use redirect::Shortcut;
+pub use limit::Headroom;
+pub use pelican::{Directory, Pelican};
+use redirect::Follower;
 pub use s3::{NOT_UNRESERVED, spell_key as spell_s3_key};
-pub use slots::Headroom;
 use transport::{Hop, Transport};
 pub use transport::{Network, Reply};
+use url::parse_url;
 
 use crate::config::{BaseUrl, Namespace, Source};
 use crate::metrics::Traffic;
@@ -32,15 +36,6 @@ use crate::policy::storable::is_passing_error;
 
 /// How long a mirror stays first choice after the servers before it failed.
 const MIRROR_MEMORY: Duration = Duration::from_secs(30);
-
-#[derive(Clone)]
-pub struct Call {
-    pub method: Method,
-    /// As `Namespace::origin_url` gives it.
-    pub url: String,
-    pub headers: HeaderMap,
-    pub shortcut: Option<Shortcut>,
-}
 
 /// What stands between a URL and the wire.
 enum Kind {
@@ -89,28 +84,16 @@ impl Origin {
 
     /// A GET or HEAD, from whichever server answers.
     pub async fn fetch(&self, call: &Call) -> Result<Reply, Failure> {
-        if let Some(Shortcut { url, guarded }) =
-            call.shortcut.clone().filter(|_| self.pelican().is_none())
-        {
-            let hop = Hop {
-                method: call.method.clone(),
-                url,
-                headers: redirect::without_credentials(&call.headers),
-                guarded,
-            };
-            // Any trouble may mean that a signature expired, so the first URL is asked again.
-            if let Some(mut reply) =
-                self.transport.send(&hop, None).await.ok().filter(|reply| reply.status.is_success())
-            {
-                reply.journey.shortcut = call.shortcut.clone();
-                return Ok(reply);
-            }
+        if let Some(reply) = self.try_shortcut(call).await {
+            return Ok(reply);
         }
-        let (first, servers) = (self.first_choice(), self.namespace.mirrors.len() + 1);
+        let follower = Follower { transport: &self.transport, namespace: &self.namespace };
+        let first = self.first_choice();
+        let servers = self.namespace.mirrors.len() + 1;
         let mut server = first;
         loop {
             let outcome = match (&self.kind, server) {
-                (Kind::Http, _) | (_, 1..) => self.follow(self.first_hop(call, server)?).await,
+                (Kind::Http, _) | (_, 1..) => follower.follow(self.first_hop(call, server)?).await,
                 _ => Box::pin(self.forward(call, None)).await,
             };
             let failed = match &outcome {
@@ -126,6 +109,22 @@ impl Origin {
                 return outcome;
             }
         }
+    }
+
+    /// Goes straight to where the last redirect led. Any trouble may mean that a signature
+    /// expired, so it gives None and the first URL is asked again.
+    async fn try_shortcut(&self, call: &Call) -> Option<Reply> {
+        let shortcut = call.shortcut.as_ref().filter(|_| self.pelican().is_none())?;
+        let hop = Hop {
+            method: call.method.clone(),
+            url: shortcut.url.clone(),
+            headers: redirect::without_credentials(&call.headers),
+            guarded: shortcut.guarded,
+        };
+        let mut reply =
+            self.transport.send(&hop, None).await.ok().filter(|reply| reply.status.is_success())?;
+        reply.journey.shortcut = Some(shortcut.clone());
+        Some(reply)
     }
 
     /// Any request, to the origin alone and with no redirect followed.
@@ -204,12 +203,4 @@ impl Origin {
         crate::policy::fields::overlay(&mut headers, &added);
         Ok(headers)
     }
-}
-
-fn parse_url(url: &str) -> Result<Uri, Failure> {
-    url.parse().map_err(|error| Failure::Local(format!("the origin URL is not valid: {error}")))
-}
-
-fn host_of(url: &Uri) -> String {
-    format!("{}:{}", url.host().unwrap_or_default(), crate::policy::path::port(url))
 }

@@ -2,31 +2,15 @@
 
 use http::{HeaderMap, HeaderName, Method, StatusCode, Uri, header};
 
-use super::transport::{Hop, Reply};
-use super::{Failure, Origin};
-use crate::config::Redirects;
+use super::call::{RedirectChain, Shortcut};
+use super::failure::Failure;
+use super::transport::{Hop, Reply, Transport};
+use crate::config::{Namespace, Redirects};
 use crate::policy::directives::Directives;
 use crate::policy::head::stated_lifetime;
 use crate::policy::{date, fields, path};
 
 pub const MAX_REDIRECTS: usize = 10;
-
-/// What redirects added to a reply.
-#[derive(Clone, Default)]
-pub struct Journey {
-    /// Where the last one led. Later requests may go straight there until that stops working.
-    pub shortcut: Option<Shortcut>,
-    /// The shortest lifetime that a hop stated, in seconds.
-    pub lifetime: Option<u64>,
-    /// A hop was for this client alone, so what it led to is too.
-    pub private: bool,
-}
-
-#[derive(Clone)]
-pub struct Shortcut {
-    pub(super) url: Uri,
-    pub(super) guarded: bool,
-}
 
 /// Only these go to another origin. Any other header, whatever its name, may be a credential.
 pub(super) fn without_credentials(headers: &HeaderMap) -> HeaderMap {
@@ -44,11 +28,17 @@ pub(super) fn without_credentials(headers: &HeaderMap) -> HeaderMap {
         .collect()
 }
 
-impl Origin {
+pub(super) struct Follower<'a> {
+    pub transport: &'a Transport,
+    pub namespace: &'a Namespace,
+}
+
+impl Follower<'_> {
     /// Sends a GET or HEAD and follows the redirects that the namespace says to.
-    pub(super) async fn follow(&self, mut hop: Hop) -> Result<Reply, Failure> {
-        let (first_url, mut journey, mut carried) =
-            (hop.url.clone(), Journey::default(), HeaderMap::new());
+    pub async fn follow(&self, mut hop: Hop) -> Result<Reply, Failure> {
+        let first_url = hop.url.clone();
+        let mut chain = RedirectChain::default();
+        let mut carried = HeaderMap::new();
         for followed in 0..=MAX_REDIRECTS {
             let mut reply = self.transport.send(&hop, None).await?;
             if followed > 0
@@ -58,26 +48,25 @@ impl Origin {
                 drop(reply);
                 reply = self.head_by_get(&hop).await?;
             }
-            let left = !path::same_origin(&first_url, &hop.url);
+            let outside = !path::same_origin(&first_url, &hop.url);
             let target =
                 absolute_location(&mut reply, &hop.url).filter(|_| is_redirect(reply.status));
             let Some(target) = target.filter(|target| self.follows(&first_url, target, followed))
             else {
-                if left {
+                if outside {
                     reply.headers.remove(header::SET_COOKIE);
-                    journey.shortcut =
-                        Some(Shortcut { url: hop.url.clone(), guarded: hop.guarded });
+                    chain.shortcut = Some(Shortcut { url: hop.url.clone(), guarded: hop.guarded });
                 }
-                carried
-                    .iter()
-                    .for_each(|(name, value)| _ = reply.headers.append(name, value.clone()));
-                reply.journey = journey;
+                for (name, value) in &carried {
+                    reply.headers.append(name, value.clone());
+                }
+                reply.journey = chain;
                 if followed > 0 && self.namespace.is_url_mode() && is_playlist(&reply, &hop.url) {
                     send_client_there(&mut reply, &hop.url);
                 }
                 return Ok(reply);
             };
-            note_hop(&reply, left, &mut journey, &mut carried);
+            record_hop(&reply, outside, &mut chain, &mut carried);
             hop.guarded |= reply.from_public;
             if !path::same_origin(&hop.url, &target) {
                 hop.headers = without_credentials(&hop.headers);
@@ -129,7 +118,7 @@ pub(super) fn absolute_location(reply: &mut Reply, asked: &Uri) -> Option<Uri> {
     target.parse().ok()
 }
 
-fn note_hop(reply: &Reply, outside: bool, journey: &mut Journey, carried: &mut HeaderMap) {
+fn record_hop(reply: &Reply, outside: bool, chain: &mut RedirectChain, carried: &mut HeaderMap) {
     let stated = Directives::of_response(&reply.headers);
     let sent = date::of_header(&reply.headers, header::DATE).unwrap_or(reply.received_at / 1000);
     let lifetime = if stated.no_store || stated.no_cache {
@@ -137,8 +126,8 @@ fn note_hop(reply: &Reply, outside: bool, journey: &mut Journey, carried: &mut H
     } else {
         stated_lifetime(&reply.headers, &stated, sent)
     };
-    journey.lifetime = journey.lifetime.into_iter().chain(lifetime).min();
-    journey.private |= stated.private;
+    chain.lifetime = chain.lifetime.into_iter().chain(lifetime).min();
+    chain.private |= stated.private;
     // Hugging Face's clients read a file's identity from the hop that they no longer see.
     for (name, value) in &reply.headers {
         let identifies = name == "x-repo-commit" || name.as_str().starts_with("x-linked-");

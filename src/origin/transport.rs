@@ -14,10 +14,11 @@ use hyper_util::rt::{TokioExecutor, TokioTimer};
 use tokio::sync::Notify;
 
 use super::body::{Download, Outgoing, Upload};
+use super::call::RedirectChain;
 use super::dial::{Connector, Dialler, IsPublic};
 use super::failure::{Failure, causes, root_cause};
-use super::redirect::Journey;
-use super::slots::Slots;
+use super::limit::HostLimits;
+use super::url::{host_of, parse_url};
 use crate::clock;
 use crate::config::{AllowedHost, Config, Namespace};
 use crate::metrics::Traffic;
@@ -31,7 +32,7 @@ pub struct Network {
     tls: Arc<rustls::ClientConfig>,
     proxies: Arc<Matcher>,
     allowed: Arc<[AllowedHost]>,
-    slots: Slots,
+    host_limits: HostLimits,
     offline: bool,
 }
 
@@ -41,7 +42,7 @@ impl Network {
             tls: Arc::new(super::tls::client_config(config.ca_file.as_deref())?),
             proxies: Arc::new(Matcher::from_env()),
             allowed: config.allow_hosts.clone().into(),
-            slots: Slots::default(),
+            host_limits: HostLimits::default(),
             offline: config.offline,
         }))
     }
@@ -64,7 +65,7 @@ pub struct Reply {
     pub body: Download,
     pub asked_at: u64,
     pub received_at: u64,
-    pub journey: Journey,
+    pub journey: RedirectChain,
     pub(super) from_public: bool,
 }
 
@@ -107,7 +108,7 @@ impl Transport {
             tls: tls.clone(),
             proxies: proxies.clone(),
             allowed: allowed.clone(),
-            slots: Slots::default(),
+            host_limits: HostLimits::default(),
             offline: *offline,
         })
     }
@@ -116,10 +117,15 @@ impl Transport {
         if self.network.offline {
             return Err(Failure::Offline);
         }
-        let (host, limits) = (super::host_of(&hop.url), &self.namespace);
-        let slot =
-            self.network.slots.take(host, limits.origin_connections, limits.queue_timeout).await?;
-        let (asked_at, began) = (clock::now(), std::time::Instant::now());
+        let host = host_of(&hop.url);
+        let limits = &self.namespace;
+        let permit = self
+            .network
+            .host_limits
+            .acquire(host, limits.origin_connections, limits.queue_timeout)
+            .await?;
+        let asked_at = clock::now();
+        let began = std::time::Instant::now();
         let repeatable = upload.is_none() && hop.method.is_safe();
         let response = match self.exchange(hop, upload).await {
             // A server may close an idle connection just as it is used again.
@@ -133,10 +139,10 @@ impl Transport {
         Ok(Reply {
             status: head.status,
             headers: head.headers,
-            body: Download::new(body, slot, limits.read_timeout, self.traffic.clone()),
+            body: Download::new(body, permit, limits.read_timeout, self.traffic.clone()),
             asked_at,
             received_at: clock::now(),
-            journey: Journey::default(),
+            journey: RedirectChain::default(),
             from_public: head.extensions.get::<IsPublic>().is_none_or(|public| public.0),
         })
     }
@@ -145,14 +151,14 @@ impl Transport {
     pub async fn document(&self, url: &str) -> Result<bytes::Bytes, Failure> {
         let hop = Hop {
             method: Method::GET,
-            url: super::parse_url(url)?,
+            url: parse_url(url)?,
             headers: HeaderMap::new(),
             guarded: false,
         };
         match self.send(&hop, None).await? {
             reply if reply.status == StatusCode::OK => reply.body.small().await,
             reply => Err(Failure::Unreachable {
-                host: super::host_of(&hop.url),
+                host: host_of(&hop.url),
                 cause: format!("it answered {} for {}", reply.status, hop.url.path()),
             }),
         }
@@ -168,8 +174,9 @@ impl Transport {
             upload: upload.unwrap_or_default(),
             moved: Some(moved.clone()),
         });
-        (*request.method_mut(), *request.uri_mut(), *request.headers_mut()) =
-            (hop.method.clone(), hop.url.clone(), hop.headers.clone());
+        *request.method_mut() = hop.method.clone();
+        *request.uri_mut() = hop.url.clone();
+        *request.headers_mut() = hop.headers.clone();
         let proxy = self
             .network
             .proxies
@@ -179,24 +186,25 @@ impl Transport {
             request.headers_mut().insert(header::PROXY_AUTHORIZATION, login.clone());
         }
         let mut connected = hyper_util::client::legacy::connect::capture_connection(&mut request);
-        let mut response =
-            std::pin::pin!(if hop.guarded { &self.guarded } else { &self.open }.request(request));
+        let client = if hop.guarded { &self.guarded } else { &self.open };
+        let mut response = std::pin::pin!(client.request(request));
         let after = self.namespace.read_timeout;
-        let silence = async {
+        let stall = async {
             // Connecting has its own limit.
-            drop(connected.wait_for_connection_metadata().await);
+            connected.wait_for_connection_metadata().await;
             while tokio::time::timeout(after, moved.notified()).await.is_ok() {}
         };
         tokio::select! {
             biased;
             response = &mut response => response.map_err(|error| explain(&error, &hop.url)),
-            () = silence => Err(Failure::Timeout { host: super::host_of(&hop.url), after }),
+            () = stall => Err(Failure::Timeout { host: host_of(&hop.url), after }),
         }
     }
 }
 
 fn explain(error: &Error, url: &Uri) -> Failure {
-    let (host, cause) = (super::host_of(url), root_cause(error));
+    let host = host_of(url);
+    let cause = root_cause(error);
     let malformed = causes(error)
         .filter_map(|cause| cause.downcast_ref::<hyper::Error>())
         .any(hyper::Error::is_parse);

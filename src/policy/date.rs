@@ -33,7 +33,9 @@ pub fn parse(text: &str) -> Option<u64> {
     };
     let month = MONTHS.iter().position(|name| *name == month)?;
     let [hour, minute, second] = time.split(':').collect::<Vec<_>>()[..] else { return None };
-    let (hour, minute, second) = (digits(hour, 2)?, digits(minute, 2)?, digits(second, 2)?);
+    let hour = digits(hour, 2)?;
+    let minute = digits(minute, 2)?;
+    let second = digits(second, 2)?;
     let leap = year % 4 == 0 && (year % 100 != 0 || year % 400 == 0);
     let lengths = [31, 28 + i64::from(leap), 31, 30, 31, 30, 31, 31, 30, 31, 30, 31];
     if !(1..=lengths[month]).contains(&day) || hour > 23 || minute > 59 || second > 60 {

@@ -132,7 +132,8 @@ impl Want {
     /// The value of the answering header, if any of `algorithms` is known.
     pub fn answer(self, algorithms: &[Algorithm], known: &Checksums) -> Option<String> {
         let item = |algorithm: &Algorithm| {
-            let (name, value) = (algorithm.name(), known.get(algorithm)?);
+            let name = algorithm.name();
+            let value = known.get(algorithm)?;
             Some(match (self, algorithm) {
                 (Self::ReprDigest, _) => format!("{name}=:{}:", BASE64_STANDARD.encode(value)),
                 (Self::Digest, Algorithm::Crc32 | Algorithm::Crc32c) => {

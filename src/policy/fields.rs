@@ -5,7 +5,8 @@ use http::{HeaderMap, HeaderName};
 
 /// Splits at commas outside quoted strings, and drops empty items (RFC 9110 §5.6.1).
 pub fn split_list(text: &str) -> impl Iterator<Item = &str> {
-    let (mut quoted, mut escaped) = (false, false);
+    let mut quoted = false;
+    let mut escaped = false;
     text.split(move |letter| {
         match letter {
             _ if escaped => escaped = false,

@@ -6,7 +6,6 @@ use http::StatusCode;
 
 use super::head::Head;
 use super::request::Request;
-use super::storable::allows_guessing;
 use crate::config::Rules;
 
 const MAX_GUESS: u64 = 24 * 3600 * 1000;
@@ -113,7 +112,8 @@ impl<'a> Freshness<'a> {
 
     /// Whether the stored response stands in when revalidation fails (§4.2.4, RFC 5861 §4).
     pub fn survives(&self, outage: Outage) -> bool {
-        let (asked, stated) = (&self.request.directives, &self.head.directives);
+        let asked = &self.request.directives;
+        let stated = &self.head.directives;
         if self.invites_stale(asked.stale_if_error) {
             return true;
         }
@@ -124,6 +124,15 @@ impl<'a> Freshness<'a> {
             None => outage == Outage::Unreachable && (self.is_fresh() || !self.forbids_stale()),
         }
     }
+}
+
+/// §4.2.2 and RFC 9110 §15.1
+pub fn allows_heuristic_lifetime(head: &Head) -> bool {
+    head.directives.public
+        || matches!(
+            head.status.as_u16(),
+            200 | 203 | 204 | 300 | 301 | 308 | 404 | 405 | 410 | 414 | 501
+        )
 }
 
 /// Errors are left out, so that a passing 404 is not kept for the namespace's long lifetime.
@@ -139,7 +148,7 @@ fn own_lifetime(head: &Head, request: &Request, rules: &Rules, spread: u8) -> u6
     let lifetime = match head.stated_lifetime {
         _ if head.directives.no_cache => 0,
         Some(seconds) => seconds * 1000,
-        None if involves_cookie(head, request) || !allows_guessing(head) => 0,
+        None if involves_cookie(head, request) || !allows_heuristic_lifetime(head) => 0,
         None => {
             let default = rules.default_max_age.filter(|_| takes_namespace_lifetime(head.status));
             let guess = || (head.unchanged_for.unwrap_or(0) * 100).min(MAX_GUESS);

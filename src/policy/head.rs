@@ -146,7 +146,9 @@ pub fn stated_lifetime(headers: &HeaderMap, directives: &Directives, sent: u64) 
 pub fn remove_body_digests(headers: &mut HeaderMap) {
     static DIGESTS: [HeaderName; 2] =
         [HeaderName::from_static("content-md5"), HeaderName::from_static("content-digest")];
-    DIGESTS.iter().for_each(|name| drop(headers.remove(name)));
+    for name in &DIGESTS {
+        headers.remove(name);
+    }
 }
 
 /// A copy that does not keep the connection's whole read buffer alive.

@@ -124,7 +124,8 @@ pub fn resolve(base: &str, location: &[u8]) -> Option<String> {
         // Only here does the base keep its query.
         return canonical_url(&format!("{}{query}", base.split('#').next()?));
     }
-    let (base, reference) = (strict(base.split(['?', '#']).next()?), strict(reference));
+    let base = strict(base.split(['?', '#']).next()?);
+    let reference = strict(reference);
     let resolved = UriReferenceStr::new(&reference)
         .ok()?
         .resolve_against(UriAbsoluteStr::new(&base).ok()?)

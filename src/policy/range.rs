@@ -105,7 +105,8 @@ fn parse_spec(text: &str) -> Option<Spec> {
         ("", count) => Some(Spec::Suffix(fields::number(count)?)),
         (first, "") => Some(Spec::From(fields::number(first)?)),
         (first, last) => {
-            let (first, last) = (fields::number(first)?, fields::number(last)?);
+            let first = fields::number(first)?;
+            let last = fields::number(last)?;
             (first <= last).then_some(Spec::Bounded { first, last })
         }
     }

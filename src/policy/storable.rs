@@ -2,7 +2,7 @@
 
 use http::{StatusCode, header};
 
-use super::freshness::takes_namespace_lifetime;
+use super::freshness::{allows_heuristic_lifetime, takes_namespace_lifetime};
 use super::head::Head;
 use super::request::Request;
 use crate::config::Rules;
@@ -36,7 +36,7 @@ pub fn check(request: &Request, head: &Head, rules: &Rules) -> Result<(), Unstor
     if request.is_personal() && !stated.shares_authorised() {
         return Err(Unstorable::Authorised);
     }
-    if head.stated_lifetime.is_none() && !allows_guessing(head) {
+    if head.stated_lifetime.is_none() && !allows_heuristic_lifetime(head) {
         return Err(Unstorable::Status);
     }
     // A date cannot tell one user's page from another's, so with a cookie only an ETag will do.
@@ -57,15 +57,6 @@ pub fn check(request: &Request, head: &Head, rules: &Rules) -> Result<(), Unstor
         || (lives && !stated.no_cache)
         || (overridden && takes_namespace_lifetime(head.status));
     useful.then_some(()).ok_or(Unstorable::NeverReusable)
-}
-
-/// §4.2.2 and RFC 9110 §15.1
-pub fn allows_guessing(head: &Head) -> bool {
-    head.directives.public
-        || matches!(
-            head.status.as_u16(),
-            200 | 203 | 204 | 300 | 301 | 308 | 404 | 405 | 410 | 414 | 501
-        )
 }
 
 /// Whether a stored response is one that this request may be given at all.

@@ -14,7 +14,7 @@ use crate::cache::{Body, Response};
 use crate::policy::path;
 
 /// What is logged of a request. Of its headers that is only Range, so no credential can slip in.
-pub struct Arrival {
+pub struct RequestSummary {
     peer: Arc<str>,
     method: Method,
     uri: Uri,
@@ -22,7 +22,7 @@ pub struct Arrival {
     at: Instant,
 }
 
-impl Arrival {
+impl RequestSummary {
     pub fn of<B>(request: &http::Request<B>, peer: Arc<str>) -> Self {
         let range = request.headers().get(header::RANGE).cloned();
         Self {
@@ -36,26 +36,26 @@ impl Arrival {
 }
 
 /// A response body on its way to a client.
-pub struct Sending {
+pub struct ResponseBody {
     body: Body,
     exchange: Exchange,
-    arrival: Option<Arrival>,
+    summary: Option<RequestSummary>,
     status: StatusCode,
     sent: u64,
 }
 
-impl Sending {
+impl ResponseBody {
     pub fn wrap(
         response: Response,
         exchange: Exchange,
-        arrival: Option<Arrival>,
+        summary: Option<RequestSummary>,
     ) -> http::Response<Self> {
         let status = response.status();
-        response.map(|body| Self { body, exchange, arrival, status, sent: 0 })
+        response.map(|body| Self { body, exchange, summary, status, sent: 0 })
     }
 }
 
-impl http_body::Body for Sending {
+impl http_body::Body for ResponseBody {
     type Data = Bytes;
     type Error = std::io::Error;
 
@@ -80,9 +80,9 @@ impl http_body::Body for Sending {
     }
 }
 
-impl Drop for Sending {
+impl Drop for ResponseBody {
     fn drop(&mut self) {
-        let Some(Arrival { peer, method, uri, range, at }) = &self.arrival else { return };
+        let Some(RequestSummary { peer, method, uri, range, at }) = &self.summary else { return };
         let absolute = uri.host().map(|host| {
             format!(
                 "{}://{host}{}",

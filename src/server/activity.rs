@@ -47,7 +47,7 @@ impl Activity {
     }
 }
 
-/// One request, from its arrival to the end of its response.
+/// One request, from its summary to the end of its response.
 pub struct Exchange {
     activity: Arc<Activity>,
     working: bool,
@@ -61,10 +61,14 @@ impl Exchange {
     }
 
     pub fn set_working(&mut self, working: bool) {
-        match (std::mem::replace(&mut self.working, working), working) {
-            (false, true) => drop(self.activity.working.fetch_add(1, Relaxed)),
-            (true, false) => drop(self.activity.working.fetch_sub(1, Relaxed)),
-            _ => {}
+        if working == self.working {
+            return;
+        }
+        self.working = working;
+        if working {
+            self.activity.working.fetch_add(1, Relaxed);
+        } else {
+            self.activity.working.fetch_sub(1, Relaxed);
         }
     }
 }
@@ -77,12 +81,12 @@ impl Drop for Exchange {
 }
 
 /// A stream that reports its writes.
-pub struct Watched {
+pub struct MonitoredStream {
     pub stream: Stream,
     pub activity: Arc<Activity>,
 }
 
-impl Watched {
+impl MonitoredStream {
     fn note(&self, written: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
         self.activity.blocked.store(written.is_pending(), Relaxed);
         if written.is_ready() {
@@ -92,7 +96,7 @@ impl Watched {
     }
 }
 
-impl AsyncRead for Watched {
+impl AsyncRead for MonitoredStream {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -102,7 +106,7 @@ impl AsyncRead for Watched {
     }
 }
 
-impl AsyncWrite for Watched {
+impl AsyncWrite for MonitoredStream {
     fn poll_write(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -136,7 +140,7 @@ impl AsyncWrite for Watched {
     }
 }
 
-impl Drop for Watched {
+impl Drop for MonitoredStream {
     fn drop(&mut self) {
         if let Stream::Tcp(tcp) = &self.stream
             && self.activity.needs_reset.load(Relaxed)

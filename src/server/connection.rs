@@ -1,6 +1,7 @@
 //! Accepting connections and running HTTP/1 or HTTP/2 on each, until told to drain.
 
 use std::convert::Infallible;
+use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -15,8 +16,8 @@ use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
-use super::access_log::{Arrival, Sending};
-use super::activity::{Activity, Exchange, Watched};
+use super::access_log::{RequestSummary, ResponseBody};
+use super::activity::{Activity, Exchange, MonitoredStream};
 use super::listen::{Listener, Peer};
 use super::stream::Accepted;
 use crate::cache::{Engine, Problem, Response};
@@ -60,8 +61,8 @@ pub async fn serve(
     draining: CancellationToken,
 ) {
     let limit = connection_limit(&engine);
-    let (places, refusals) =
-        (Arc::new(Semaphore::new(limit)), Arc::new(Semaphore::new(MAX_REFUSALS)));
+    let permits = Arc::new(Semaphore::new(limit));
+    let refusals = Arc::new(Semaphore::new(MAX_REFUSALS));
     let mut connections = JoinSet::new();
     loop {
         let accepting = futures_util::future::select_all(
@@ -73,25 +74,26 @@ pub async fn serve(
             Some(_) = connections.join_next() => continue,
             (accepted, ..) = accepting => accepted,
         };
-        match (accepted, places.clone().try_acquire_owned()) {
-            (Ok((stream, peer)), Ok(place)) => {
-                let connection =
-                    run(engine.clone(), handler.clone(), stream, peer, draining.child_token());
-                connections.spawn(async move { (connection.await, drop(place)).0 });
+        let (stream, peer) = match accepted {
+            Ok(accepted) => accepted,
+            Err(error) => {
+                pause_after(error).await;
+                continue;
             }
-            (Ok((stream, _)), Err(_)) => {
-                let turn = refusals.clone().acquire_owned().await;
-                connections.spawn(async move { (refuse(stream, limit).await, drop(turn)).0 });
-            }
-            (Err(error), _)
-                if matches!(
-                    error.kind(),
-                    std::io::ErrorKind::ConnectionAborted | std::io::ErrorKind::InvalidInput
-                ) => {}
-            (Err(error), _) => {
-                tracing::warn!(%error, "cannot accept a connection");
-                tokio::time::sleep(Duration::from_millis(100)).await;
-            }
+        };
+        if let Ok(permit) = permits.clone().try_acquire_owned() {
+            let connection =
+                run(engine.clone(), handler.clone(), stream, peer, draining.child_token());
+            connections.spawn(async move {
+                connection.await;
+                drop(permit);
+            });
+        } else {
+            let permit = refusals.clone().acquire_owned().await;
+            connections.spawn(async move {
+                refuse(stream, limit).await;
+                drop(permit);
+            });
         }
     }
     drop(listeners);
@@ -100,6 +102,23 @@ pub async fn serve(
     })
     .await;
     connections.shutdown().await;
+}
+
+/// Waits out a failure to accept, unless it concerned only that one client.
+async fn pause_after(error: io::Error) {
+    if !matches!(error.kind(), ErrorKind::ConnectionAborted | ErrorKind::InvalidInput) {
+        tracing::warn!(%error, "cannot accept a connection");
+        tokio::time::sleep(Duration::from_millis(100)).await;
+    }
+}
+
+fn http_builder(engine: &Engine) -> Builder<TokioExecutor> {
+    let mut builder = Builder::new(TokioExecutor::new());
+    let writes_back = engine.config.namespaces.iter().any(|namespace| namespace.write_back);
+    let buffer = if writes_back { UPLOAD_BUFFER } else { MAX_HEADER_BYTES };
+    builder.http1().max_buf_size(buffer).header_read_timeout(None);
+    builder.http2().max_header_list_size(MAX_HEADER_BYTES as u32).max_concurrent_streams(128);
+    builder
 }
 
 async fn run<H: Handler>(
@@ -116,24 +135,21 @@ async fn run<H: Handler>(
     let activity = Arc::new(Activity::default());
     let client: Arc<str> = peer.to_string().into();
     let service = service_fn(|request: http::Request<Incoming>| {
-        let (handler, exchange) = (handler.clone(), Exchange::begin(&activity));
+        let handler = handler.clone();
+        let exchange = Exchange::begin(&activity);
         activity.needs_reset.store(request.version() == Version::HTTP_10, Relaxed);
-        let arrival =
-            (H::LOGGED && engine.config.access_log).then(|| Arrival::of(&request, client.clone()));
+        let summary = (H::LOGGED && engine.config.access_log)
+            .then(|| RequestSummary::of(&request, client.clone()));
         async move {
-            Ok::<_, Infallible>(Sending::wrap(
+            Ok::<_, Infallible>(ResponseBody::wrap(
                 handler.handle(request, peer).await,
                 exchange,
-                arrival,
+                summary,
             ))
         }
     });
-    let mut builder = Builder::new(TokioExecutor::new());
-    let writes_back = engine.config.namespaces.iter().any(|namespace| namespace.write_back);
-    let buffer = if writes_back { UPLOAD_BUFFER } else { MAX_HEADER_BYTES };
-    builder.http1().max_buf_size(buffer).header_read_timeout(None);
-    builder.http2().max_header_list_size(MAX_HEADER_BYTES as u32).max_concurrent_streams(128);
-    let io = TokioIo::new(Watched { stream, activity: activity.clone() });
+    let builder = http_builder(&engine);
+    let io = TokioIo::new(MonitoredStream { stream, activity: activity.clone() });
     let mut connection = std::pin::pin!(builder.serve_connection(io, service));
     let mut expiry =
         std::pin::pin!(activity.expiry(engine.config.header_timeout, engine.config.send_timeout));

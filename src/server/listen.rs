@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use tokio::net::{TcpListener, TcpSocket, UnixListener, UnixSocket};
 use tokio_rustls::TlsAcceptor;
 
+use super::short_path::ShortPath;
 use super::stream::{Accepted, Stream};
 
 const BACKLOG: u32 = 4096;
@@ -83,7 +84,7 @@ impl Listener {
                     return Err(format!("{shown} exists and is not a socket; choose another path"));
                 }
                 Err(error) if error.kind() == ErrorKind::ConnectionRefused => {
-                    drop(std::fs::remove_file(path))
+                    let _ = std::fs::remove_file(path);
                 }
                 _ => {
                     return Err(format!(
@@ -157,7 +158,7 @@ impl Listener {
 
     /// For the owner alone, at a path of any length.
     pub fn unix_anywhere(path: &Path) -> Result<Self, String> {
-        let short = super::ShortPath::to(path)
+        let short = ShortPath::to(path)
             .map_err(|error| format!("cannot shorten the path {}: {error}", path.display()))?;
         let mut listener = Self::unix(&short.path, 0o600)?;
         if let Self::Unix { _file: Some(file), .. } = &mut listener {

@@ -6,6 +6,8 @@ mod activity;
 mod connection;
 mod listen;
 mod pelican;
+mod request;
+mod response;
 mod route;
 mod service;
 mod short_path;

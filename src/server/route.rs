@@ -6,7 +6,8 @@ use http::request::Parts;
 use http::uri::PathAndQuery;
 use http::{StatusCode, Version};
 
-use super::{Peer, url_mode};
+use super::listen::Peer;
+use super::url_mode;
 use crate::cache::{Engine, Located, MAX_URL_BYTES, Problem};
 use crate::origin::Origin;
 use crate::policy::{address, path};

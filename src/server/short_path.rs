@@ -14,8 +14,8 @@ pub struct ShortPath {
 
 impl ShortPath {
     pub fn to(socket: &Path) -> io::Result<Self> {
-        let (Some(dir), Some(name), true) =
-            (socket.parent(), socket.file_name(), socket.as_os_str().len() > LONGEST)
+        let is_too_long = socket.as_os_str().len() > LONGEST;
+        let Some((dir, name)) = socket.parent().zip(socket.file_name()).filter(|_| is_too_long)
         else {
             return Ok(Self { path: socket.to_owned(), link: None });
         };

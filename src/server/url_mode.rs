@@ -3,7 +3,7 @@
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 
-use super::Peer;
+use super::listen::Peer;
 use crate::cache::Problem;
 use crate::policy::{address, fields};
 

@@ -12,9 +12,12 @@ use http_body_util::BodyExt;
 use parking_lot::Mutex;
 use percent_encoding::utf8_percent_encode;
 
-use super::redirect::{Shortcut, absolute_location};
+use super::body::{TRANSFER_STATUS, Upload, upload_of};
+use super::call::{Call, Shortcut};
+use super::failure::Failure;
+use super::redirect::absolute_location;
 use super::transport::{Hop, Reply, Transport};
-use super::{Call, Failure, Upload, parse_url, upload_of};
+use super::url::parse_url;
 use crate::config::{Federation, is_confidential, split_url};
 use crate::policy::storable::{is_gone, is_passing_error};
 use crate::policy::{conditional, fields, path};
@@ -135,7 +138,8 @@ impl Pelican {
         servers: &[Shortcut],
         body: Option<Bytes>,
     ) -> Result<Reply, Failure> {
-        let (mut missing, mut failed) = (None, Err(no_server()));
+        let mut missing = None;
+        let mut failed = Err(no_server());
         for server in servers.iter().take(MAX_SERVERS) {
             match self.ask_server(call, server, body.clone().map(upload_of)).await {
                 Ok(reply) if is_gone(reply.status) => missing = Some(reply),
@@ -161,12 +165,25 @@ impl Pelican {
         call: &Call,
         is_read: bool,
     ) -> Result<Result<Vec<Shortcut>, Box<Reply>>, Failure> {
+        let hop = self.director_hop(call, is_read).await?;
+        let mut reply = self.transport.send(&hop, None).await?;
+        let Some(first) =
+            absolute_location(&mut reply, &hop.url).filter(|_| reply.status.is_redirection())
+        else {
+            if is_read && reply.status.is_success() {
+                return Err(Failure::BadAnswer("the director did not redirect".into()));
+            }
+            return Ok(Err(Box::new(reply)));
+        };
+        Ok(Ok(named_servers(&reply, first, query_of(call))))
+    }
+
+    async fn director_hop(&self, call: &Call, is_read: bool) -> Result<Hop, Failure> {
         let target = split_url(&call.url).1;
-        let query = target.split_once('?').map(|(_, query)| query);
         // With a federation token this is one of the federation's caches, and must not be sent to them.
         let direct = !is_read
             || self.federation.token.is_some()
-            || query.is_some_and(|query| {
+            || query_of(call).is_some_and(|query| {
                 query.split('&').any(|pair| pair.split('=').next() == Some("directread"))
             });
         let url = parse_url(&format!(
@@ -186,37 +203,12 @@ impl Pelican {
             .filter(|(name, _)| for_director(name))
             .map(|(name, value)| (name.clone(), value.clone()))
             .collect();
-        let hop = Hop {
+        Ok(Hop {
             method: if is_read { Method::GET } else { call.method.clone() },
             url,
             headers,
             guarded: false,
-        };
-        let mut reply = self.transport.send(&hop, None).await?;
-        let Some(first) =
-            absolute_location(&mut reply, &hop.url).filter(|_| reply.status.is_redirection())
-        else {
-            if is_read && reply.status.is_success() {
-                return Err(Failure::BadAnswer("the director did not redirect".into()));
-            }
-            return Ok(Err(Box::new(reply)));
-        };
-        let with_query = |url: String| match query {
-            Some(query) if !url.contains('?') => format!("{url}?{query}"),
-            _ => url,
-        };
-        let others = duplicates(&reply.headers)
-            .into_iter()
-            .filter_map(|url| with_query(url).parse::<Uri>().ok());
-        let others: Vec<_> = others
-            .filter(|other| !path::same_origin(other, &first) || other.path() != first.path())
-            .collect();
-        Ok(Ok([first]
-            .into_iter()
-            .chain(others)
-            .filter_map(without_token)
-            .map(|url| Shortcut { url, guarded: reply.from_public })
-            .collect()))
+        })
     }
 
     async fn ask_server(
@@ -244,7 +236,7 @@ impl Pelican {
         }
         if call.method == Method::GET {
             hop.headers.insert(header::TE, HeaderValue::from_static("trailers"));
-            hop.headers.insert(super::TRANSFER_STATUS, HeaderValue::from_static("true"));
+            hop.headers.insert(TRANSFER_STATUS, HeaderValue::from_static("true"));
         }
         let mut reply = self.transport.send(&hop, upload).await?;
         // It could carry the federation's token.
@@ -254,7 +246,8 @@ impl Pelican {
     }
 
     /// Servers give checksums only in answer to HEAD.
-    async fn add_checksum(&self, call: &Call, reply: &mut Reply) -> Option<()> {
+    async fn add_checksum(&self, call: &Call, reply: &mut Reply) {
+        let Some(server) = &reply.journey.shortcut else { return };
         let mut head = Call { method: Method::HEAD, ..call.clone() };
         for name in conditional::HEADERS.iter().chain([&header::RANGE]) {
             head.headers.remove(name);
@@ -263,13 +256,37 @@ impl Pelican {
             "want-digest",
             HeaderValue::from_static("crc32c, md5;q=0.5, sha;q=0.3, sha-256;q=0.3, crc32;q=0.3"),
         );
-        let mut answer =
-            self.ask_server(&head, reply.journey.shortcut.as_ref()?, None).await.ok()?;
+        let Ok(mut answer) = self.ask_server(&head, server, None).await else { return };
         let same = |name| answer.headers.get(&name) == reply.headers.get(&name);
-        (answer.status == StatusCode::OK && same(header::ETAG) && same(header::LAST_MODIFIED))
-            .then_some(())?;
-        reply.headers.insert("digest", answer.headers.remove("digest")?).map(drop)
+        if answer.status == StatusCode::OK
+            && same(header::ETAG)
+            && same(header::LAST_MODIFIED)
+            && let Some(digest) = answer.headers.remove("digest")
+        {
+            reply.headers.insert("digest", digest);
+        }
     }
+}
+
+fn query_of(call: &Call) -> Option<&str> {
+    split_url(&call.url).1.split_once('?').map(|(_, query)| query)
+}
+
+/// Where a director's redirect leads, and then the other servers that it lists.
+fn named_servers(redirect: &Reply, first: Uri, query: Option<&str>) -> Vec<Shortcut> {
+    let with_query = |url: String| match query {
+        Some(query) if !url.contains('?') => format!("{url}?{query}"),
+        _ => url,
+    };
+    let others = duplicates(&redirect.headers)
+        .into_iter()
+        .filter_map(|url| with_query(url).parse::<Uri>().ok())
+        .filter(|other| !path::same_origin(other, &first) || other.path() != first.path());
+    std::iter::once(first.clone())
+        .chain(others)
+        .filter_map(without_token)
+        .map(|url| Shortcut { url, guarded: redirect.from_public })
+        .collect()
 }
 
 fn no_server() -> Failure {
@@ -286,7 +303,8 @@ fn without_token(url: Uri) -> Option<Uri> {
 async fn read_query(mut upload: Upload) -> Result<Bytes, Failure> {
     let refused = |status, detail: &str| Failure::Refused { status, detail: detail.into() };
     let lost = || refused(StatusCode::BAD_REQUEST, "the body of the PROPFIND did not arrive");
-    let (mut query, deadline) = (Vec::new(), tokio::time::Instant::now() + PROPFIND_WAIT);
+    let mut query = Vec::new();
+    let deadline = tokio::time::Instant::now() + PROPFIND_WAIT;
     while let Some(frame) =
         tokio::time::timeout_at(deadline, upload.frame()).await.map_err(|_| lost())?
     {

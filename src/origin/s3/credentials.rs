@@ -133,7 +133,11 @@ impl Credentials {
             };
             if is_due && let Ok(turn) = self.loading.clone().try_lock_owned() {
                 let this = self.clone();
-                tokio::spawn(async move { drop((this.renew().await, turn)) });
+                tokio::spawn(async move {
+                    // A failure is logged, and kept for those who ask next.
+                    let _ = this.renew().await;
+                    drop(turn);
+                });
             }
             return Ok(known);
         }
@@ -159,7 +163,8 @@ impl Credentials {
             tracing::warn!(%failure, "cannot load AWS credentials");
             old.filter(|old| lasts(old, Duration::ZERO)).map(Some).ok_or(failure)
         });
-        current.insert((outcome, Instant::now())).0.clone()
+        *current = Some((outcome.clone(), Instant::now()));
+        outcome
     }
 
     async fn load(&self) -> Result<Option<Credential>, Failure> {

@@ -15,8 +15,10 @@ use reqsign_aws_core::PercentEncodingMode;
 use reqsign_aws_core::signing::{SigV4SigningOptions, sign_request_parts};
 use reqsign_core::time::Timestamp;
 
+use super::body::Upload;
+use super::failure::Failure;
 use super::transport::{Hop, Reply, Transport};
-use super::{Failure, Upload, parse_url};
+use super::url::parse_url;
 use crate::clock;
 use crate::config::{Bucket, split_url};
 use crate::policy::storable::is_passing_error;
@@ -132,13 +134,17 @@ impl S3 {
         headers: &HeaderMap,
     ) -> Result<Hop, Failure> {
         let (mut head, ()) = http::Request::new(()).into_parts();
-        (head.method, head.uri) = (method.clone(), self.url(method, url).await?);
+        head.method = method.clone();
+        head.uri = self.url(method, url).await?;
         let mut unsigned = HeaderMap::new();
         for (name, value) in
             headers.iter().filter(|(name, value)| is_passed_on(name) || value.is_sensitive())
         {
-            if name.as_str().starts_with("x-amz-") { &mut head.headers } else { &mut unsigned }
-                .append(name, value.clone());
+            if name.as_str().starts_with("x-amz-") {
+                head.headers.append(name, value.clone());
+            } else {
+                unsigned.append(name, value.clone());
+            }
         }
         unsigned.remove(header::AUTHORIZATION);
         head.headers.insert("x-amz-content-sha256", HeaderValue::from_static("UNSIGNED-PAYLOAD"));
@@ -175,7 +181,8 @@ impl S3 {
         headers: &HeaderMap,
         mut upload: Option<Upload>,
     ) -> Result<Reply, Failure> {
-        let (tries, mut renewed) = (if upload.is_some() { 1 } else { TRIES }, false);
+        let tries = if upload.is_some() { 1 } else { TRIES };
+        let mut renewed = false;
         let mut tried = 0;
         loop {
             tried += 1;
@@ -188,22 +195,13 @@ impl S3 {
                 state_checksums(&mut reply);
                 return Ok(reply);
             }
-            let (status, said) = (reply.status, std::mem::take(&mut reply.headers));
-            if method == Method::HEAD && status.is_client_error() {
-                // Only a body says what is wrong.
-                drop(reply);
-                let first_byte =
-                    HeaderMap::from_iter([(header::RANGE, HeaderValue::from_static("bytes=0-0"))]);
-                reply = self
-                    .transport
-                    .send(&self.signed(&Method::GET, url, &first_byte).await?, None)
-                    .await?;
-            }
-            let error = ErrorDocument::parse(&reply.body.small().await.unwrap_or_default());
+            let status = reply.status;
+            let said = std::mem::take(&mut reply.headers);
+            let error = self.read_error(method, url, reply).await?;
             let mended = self.learn(&error, &said, &region);
-            let renews =
-                error.is_about_stale_credentials() && !std::mem::replace(&mut renewed, true);
+            let renews = error.is_about_stale_credentials() && !renewed;
             if renews {
+                renewed = true;
                 self.credentials.forget();
             }
             if tried == tries || !(mended || renews || is_passing_error(status)) {
@@ -213,6 +211,23 @@ impl S3 {
                 tokio::time::sleep(FIRST_BACKOFF * (1 << (tried - 1))).await;
             }
         }
+    }
+
+    /// Only a body says what is wrong, so a refused HEAD is repeated as a GET of one byte.
+    async fn read_error(
+        &self,
+        method: &Method,
+        url: &str,
+        mut reply: Reply,
+    ) -> Result<ErrorDocument, Failure> {
+        if method == Method::HEAD && reply.status.is_client_error() {
+            drop(reply);
+            let first_byte =
+                HeaderMap::from_iter([(header::RANGE, HeaderValue::from_static("bytes=0-0"))]);
+            let get = self.signed(&Method::GET, url, &first_byte).await?;
+            reply = self.transport.send(&get, None).await?;
+        }
+        Ok(ErrorDocument::parse(&reply.body.small().await.unwrap_or_default()))
     }
 
     /// Takes up the region or the time that an error gives. True if another try would differ from

@@ -51,7 +51,8 @@ proptest! {
         stated in 0..9u64, window in 0..9u64, age in 0..9u64, waited in 0..9u64, strict in "(must-revalidate)?",
     ) {
         let control = format!("cache-control: max-age={stated}, stale-while-revalidate={window}, {strict}");
-        let (head, request) = (head(200, &[&control, &format!("age: {age}")]), request(&[]));
+        let head = head(200, &[&control, &format!("age: {age}")]);
+        let request = request(&[]);
         let freshness = Freshness::new(&head, &request, &RULES, 0, NOW + waited * 1000);
         let expected = match age + waited {
             age if age < stated => Reuse::Now,

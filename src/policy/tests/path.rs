@@ -57,7 +57,9 @@ proptest! {
         for step in &steps {
             match step.as_str() {
                 "." => {}
-                ".." => drop(stack.pop()),
+                ".." => {
+                    stack.pop();
+                }
                 name => stack.push(name),
             }
         }

@@ -25,7 +25,10 @@ proptest! {
     #[test]
     fn obsolete_dates_agree_with_httpdate(at in 220_924_800..3_155_760_000u64) {
         let text = date::format(at);
-        let (day, month, year, time) = (&text[5..7], &text[8..11], &text[12..16], &text[17..25]);
+        let day = &text[5..7];
+        let month = &text[8..11];
+        let year = &text[12..16];
+        let time = &text[17..25];
         let weekday = ["Thurs", "Fri", "Satur", "Sun", "Mon", "Tues", "Wednes"][(at / 86_400 % 7) as usize];
         for form in [
             format!("{weekday}day, {day}-{month}-{} {time} GMT", &year[2..]),

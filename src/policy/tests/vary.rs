@@ -22,7 +22,8 @@ proptest! {
 
     #[test]
     fn other_headers_must_be_equal(name in "x-a|cookie", a in "[aAé]{0,2}", b in "[aAé]{0,2}") {
-        let (vary, first) = (format!("vary: {name}"), format!("{name}: {a}"));
+        let vary = format!("vary: {name}");
+        let first = format!("{name}: {a}");
         prop_assert_eq!(answers(&[&vary], &first, &format!("{name}: {b}")), a == b);
         prop_assert!(!answers(&[&vary], &first, "other: 1"));
     }

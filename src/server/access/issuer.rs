@@ -59,20 +59,21 @@ impl Issuer {
 
     /// The keys after a fetch that began no earlier than now, so that a key just added is among them.
     pub async fn renewed(self: &Arc<Self>) -> Option<Arc<KeySet>> {
-        let (asked, mut last) = (Instant::now(), self.fetching.clone().lock_owned().await);
+        let asked = Instant::now();
+        let mut last = self.fetching.clone().lock_owned().await;
         // A fetch that failed while this request waited is not worth waiting for twice.
         let failed_meanwhile = |began, ended| {
             ended >= asked && self.keys.load().as_ref().is_none_or(|keys| keys.fetched < began)
         };
         if last.is_none_or(|(began, ended)| began < asked && !failed_meanwhile(began, ended)) {
-            let (this, start) =
-                (self.clone(), last.map_or(asked, |(began, _)| began + LEAST_PAUSE));
+            let this = self.clone();
+            let start = last.map_or(asked, |(began, _)| began + LEAST_PAUSE);
             // In its own task, or a client that hangs up would cancel the fetch and escape the pause.
             let fetch = tokio::spawn(async move {
                 tokio::time::sleep_until(start).await;
                 *last = Some(this.fetch().await);
             });
-            drop(fetch.await);
+            let _ = fetch.await;
         } else {
             drop(last);
         }

@@ -8,7 +8,8 @@ use quick_cache::sync::Cache;
 use serde::Deserialize;
 
 use super::issuer::{Issuer, KeySet};
-use super::{Digest, Refusal, digest};
+use super::refusal::Refusal;
+use super::token::{Digest, digest};
 use crate::clock;
 use crate::config::Access;
 
@@ -54,7 +55,8 @@ impl Verifier {
         issuer: &Arc<Issuer>,
         rules: &Access,
     ) -> Result<Arc<str>, Refusal> {
-        let (name, current) = (digest(token), issuer.current());
+        let name = digest(token);
+        let current = issuer.current();
         let claims = match (self.verified.get(&name), &current) {
             (Some((claims, keys)), Some(current))
                 if std::ptr::eq(keys.as_ptr(), Arc::as_ptr(current)) =>
@@ -73,6 +75,21 @@ impl Verifier {
             Err(Refusal::Invalid("it has expired"))
         }
     }
+}
+
+fn validation(algorithm: Algorithm, issuer: &Issuer, rules: &Access) -> Validation {
+    let mut validation = Validation::new(algorithm);
+    validation.leeway = SKEW;
+    validation.validate_nbf = true;
+    validation.validate_aud = !rules.audiences.is_empty();
+    validation.set_issuer(&[&issuer.url]);
+    if validation.validate_aud {
+        validation.set_required_spec_claims(&["exp", "iss", "aud"]);
+        validation.set_audience(
+            &rules.audiences.iter().map(String::as_str).chain(ANY_AUDIENCE).collect::<Vec<_>>(),
+        );
+    }
+    validation
 }
 
 async fn verify(
@@ -99,16 +116,7 @@ async fn verify(
             "the issuer's keys cannot be fetched, and those known are too old",
         ))?,
     };
-    let mut validation = Validation::new(header.alg);
-    (validation.leeway, validation.validate_nbf, validation.validate_aud) =
-        (SKEW, true, !rules.audiences.is_empty());
-    validation.set_issuer(&[&issuer.url]);
-    if validation.validate_aud {
-        validation.set_required_spec_claims(&["exp", "iss", "aud"]);
-        validation.set_audience(
-            &rules.audiences.iter().map(String::as_str).chain(ANY_AUDIENCE).collect::<Vec<_>>(),
-        );
-    }
+    let validation = validation(header.alg, issuer, rules);
     let mut fault = "no key of its issuer has signed it";
     for (_, key) in keys.keys.iter().filter(|(jwk, _)| named(jwk)) {
         match jsonwebtoken::decode::<Claims>(token, key, &validation)

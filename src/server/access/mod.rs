@@ -1,238 +1,139 @@
 //! Who may do what in a namespace. Every request is judged before the cache is looked at, so a
 //! refusal says nothing of what is stored.
 
+mod guard;
 mod issuer;
 mod jwt;
+mod refusal;
+mod token;
 
-use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
+use http::request::Parts;
 use http::uri::PathAndQuery;
-use http::{HeaderMap, StatusCode, header};
-use parking_lot::Mutex;
-use sha2::{Digest as _, Sha256};
-use subtle::{Choice, ConstantTimeEq};
+use http::{HeaderValue, Method, StatusCode, header};
 
-use crate::cache::Problem;
-use crate::config::split_url;
-use crate::origin::{Origin, Pelican};
-use crate::policy::scope::{self, Action};
-use crate::policy::{fields, path};
-use issuer::Issuer;
+use super::listen::Peer;
+use crate::cache::{Engine, Problem};
+use crate::config::{Source, below, split_url};
+use crate::origin::Origin;
+use crate::policy::path;
+use crate::policy::scope::Action;
+pub use guard::{Grant, Guard};
+pub use token::take_token;
 
-const TOKEN_PARAMETERS: [&str; 2] = ["authz", "access_token"];
-const REREAD_TOKENS: Duration = Duration::from_secs(1);
-/// How long a request waits for a federation's first list of namespaces.
-const DIRECTORY_WAIT: Duration = Duration::from_secs(3);
-
-type Digest = [u8; 32];
-
-fn digest(token: &str) -> Digest {
-    Sha256::digest(token).into()
+/// What the rest of a request's handling needs to know of its access check.
+#[derive(Default)]
+pub struct Authorised {
+    /// The client's token, where the origin needs it too.
+    pub token: Option<String>,
+    pub protected: bool,
+    pub token_in_query: bool,
 }
 
-#[derive(Clone, Copy, Debug)]
-pub enum Refusal {
-    NoToken,
-    Invalid(&'static str),
-    OutOfScope,
-    UnknownPath,
-    Unavailable(&'static str),
-}
+/// The guard of each protected namespace.
+pub struct Guards(Vec<(Arc<Origin>, Guard)>);
 
-impl From<Refusal> for Problem {
-    fn from(refusal: Refusal) -> Self {
-        match refusal {
-            Refusal::NoToken => Self::new(StatusCode::UNAUTHORIZED, "this needs a bearer token"),
-            Refusal::Invalid(why) => {
-                Self::new(StatusCode::UNAUTHORIZED, format!("the token is not accepted: {why}"))
-            }
-            Refusal::OutOfScope => {
-                Self::new(StatusCode::FORBIDDEN, "the token's scopes do not allow this")
-            }
-            Refusal::UnknownPath => {
-                Self::new(StatusCode::NOT_FOUND, "no namespace of the federation holds this path")
-            }
-            Refusal::Unavailable(why) => Self::new(StatusCode::SERVICE_UNAVAILABLE, why),
+impl Guards {
+    pub fn new(origins: &[Arc<Origin>]) -> Self {
+        Self(
+            origins
+                .iter()
+                .filter_map(|origin| Some((origin.clone(), Guard::of(origin)?)))
+                .collect(),
+        )
+    }
+
+    pub fn of(&self, origin: &Arc<Origin>) -> Option<&Guard> {
+        self.0.iter().find(|(guarded, _)| Arc::ptr_eq(guarded, origin)).map(|(_, guard)| guard)
+    }
+
+    /// Where the namespace is protected, this also takes the token out of the request.
+    pub async fn authorise(
+        &self,
+        engine: &Engine,
+        head: &mut Parts,
+        origin: &Arc<Origin>,
+        target: &mut PathAndQuery,
+        peer: Peer,
+    ) -> Result<Authorised, Problem> {
+        let authorised = match self.of(origin) {
+            // Boxed, or each hit in an open namespace would pay for moving its state.
+            Some(guard) => Box::pin(authorise_guarded(guard, head, origin, target)).await?,
+            None => authorise_open(head, origin, peer)?,
+        };
+        if !self.0.is_empty() {
+            check_destination(engine, head, origin, target.path())?;
         }
+        Ok(authorised)
     }
 }
 
-/// Why a request may go on.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Pass {
-    Public,
-    Token,
-    /// The token may make a new object but not replace one.
-    CreateOnly,
-}
-
-/// Takes the token out of a request, so that it reaches no cache key and authorised clients share
-/// one copy. Also says whether it came in the query.
-pub fn take_token(headers: &mut HeaderMap, target: &mut PathAndQuery) -> (Option<String>, bool) {
-    let in_header = fields::bearer_token(headers).map(str::to_owned);
-    headers.remove(header::AUTHORIZATION);
-    let Some(in_query) =
-        TOKEN_PARAMETERS.iter().find_map(|name| path::parameter(target.query()?, name))
-    else {
-        return (in_header, false);
-    };
-    if let Ok(cleaned) =
-        path::without_parameters(target.as_str(), &TOKEN_PARAMETERS.map(String::from)).parse()
+/// `public` offers a namespace for reading, and not its origin's credentials for writing.
+fn authorise_open(head: &Parts, origin: &Origin, peer: Peer) -> Result<Authorised, Problem> {
+    let namespace = &origin.namespace;
+    if namespace.access.public
+        && Action::of(&head.method) != Action::Read
+        && !peer.is_on_this_machine()
+        && namespace.holds_credentials()
     {
-        *target = cleaned;
+        return Err(Problem::new(
+            StatusCode::FORBIDDEN,
+            "this namespace is public for reading only; give it access_tokens to allow writes",
+        ));
     }
-    (
-        in_header.or_else(|| {
-            Some(in_query.trim_start_matches("Bearer").trim_start_matches([' ', '+']).to_owned())
-        }),
-        true,
-    )
+    Ok(Authorised::default())
 }
 
-/// One protected namespace's judge.
-pub struct Guard {
-    origin: Arc<Origin>,
-    tokens: Mutex<Option<(Instant, Arc<[Digest]>)>>,
-    /// Only configured or advertised ones, so a client cannot make this grow or send it anywhere.
-    issuers: Mutex<HashMap<String, Arc<Issuer>>>,
-    verifier: jwt::Verifier,
+async fn authorise_guarded(
+    guard: &Guard,
+    head: &mut Parts,
+    origin: &Arc<Origin>,
+    target: &mut PathAndQuery,
+) -> Result<Authorised, Problem> {
+    let (token, token_in_query) = take_token(&mut head.headers, target);
+    let action = Action::of(&head.method);
+    let grant = guard.authorise(token.as_deref(), action, target.path()).await?;
+    // A move or copy reads its path and writes a second one, which could be any in the namespace.
+    if matches!(head.method.as_str(), "COPY" | "MOVE") {
+        guard.authorise(token.as_deref(), Action::Read, target.path()).await?;
+        guard.authorise(token.as_deref(), Action::Modify, origin.namespace.label()).await?;
+    } else {
+        head.headers.remove("destination");
+    }
+    if grant == Grant::CreateOnly {
+        head.headers.insert(header::IF_NONE_MATCH, HeaderValue::from_static("*"));
+    }
+    // What is fetched for everyone must be fetched as anyone.
+    let is_shared = grant == Grant::Public && matches!(head.method, Method::GET | Method::HEAD);
+    Ok(Authorised {
+        token: token.filter(|_| origin.pelican().is_some() && !is_shared),
+        protected: grant != Grant::Public,
+        token_in_query,
+    })
 }
 
-impl Guard {
-    /// None for a namespace that is open to whoever can connect.
-    pub fn of(origin: &Arc<Origin>) -> Option<Self> {
-        (origin.namespace.access.has_rule() || origin.pelican().is_some()).then(|| Self {
-            origin: origin.clone(),
-            tokens: Mutex::default(),
-            issuers: Mutex::default(),
-            verifier: jwt::Verifier::new(),
-        })
+/// A move or copy must not reach what another rule protects. Only the path is judged, as an
+/// origin may pay no heed to the host.
+fn check_destination(
+    engine: &Engine,
+    head: &Parts,
+    origin: &Arc<Origin>,
+    path: &str,
+) -> Result<(), Problem> {
+    let namespace = &origin.namespace;
+    if !matches!(namespace.source, Source::Http(_)) {
+        return Ok(());
     }
-
-    /// `path` is a proxy path in this namespace.
-    pub async fn judge(
-        &self,
-        token: Option<&str>,
-        action: Action,
-        path: &str,
-    ) -> Result<Pass, Refusal> {
-        let namespace = &self.origin.namespace;
-        if let Some(pelican) = self.origin.pelican() {
-            return self
-                .judge_in_federation(
-                    pelican,
-                    token,
-                    action,
-                    split_url(&namespace.origin_url(path)).1,
-                )
-                .await;
-        }
-        if namespace.access.public && action == Action::Read {
-            return Ok(Pass::Public);
-        }
-        let token = token.ok_or(Refusal::NoToken)?;
-        if self.is_listed(token) {
-            return Ok(Pass::Token);
-        }
-        let url = namespace
-            .access
-            .issuer
-            .as_ref()
-            .ok_or(Refusal::Invalid("it is not one of this namespace's"))?;
-        let scopes = self.verifier.scopes(token, &self.issuer(url), &namespace.access).await?;
-        let allows = |action| {
-            scope::allows(&scopes, action, path.get(namespace.prefix.len()..).unwrap_or_default())
-        };
-        match action {
-            _ if !allows(action) => Err(Refusal::OutOfScope),
-            Action::Create if !allows(Action::Modify) => Ok(Pass::CreateOnly),
-            _ => Ok(Pass::Token),
-        }
+    let stays = |destination: &HeaderValue| {
+        let asked = namespace.origin_url(path);
+        let url = path::resolve(&asked, destination.as_bytes())?;
+        let rest = below(split_url(&url).1, split_url(namespace.source.base()).1)?;
+        let target = format!("{}{rest}", namespace.prefix).parse().ok()?;
+        Some(Arc::ptr_eq(&engine.resolve(target).ok()?.origin, origin))
+    };
+    if head.headers.get_all("destination").iter().all(|value| stays(value) == Some(true)) {
+        return Ok(());
     }
-
-    /// Digests are compared, all of them, so that time tells nothing of a token or its length.
-    fn is_listed(&self, token: &str) -> bool {
-        let mut known = self.tokens.lock();
-        known.take_if(|(read, _)| read.elapsed() >= REREAD_TOKENS);
-        let read = || {
-            let texts = self.origin.namespace.access.tokens.iter().filter_map(|secret| {
-                secret
-                    .reveal()
-                    .inspect_err(|error| tracing::warn!(error, "cannot read access tokens"))
-                    .ok()
-            });
-            let digests = |text: &str| {
-                text.lines()
-                    .map(str::trim)
-                    .filter(|line| !line.is_empty() && !line.starts_with('#'))
-                    .map(digest)
-                    .collect::<Vec<_>>()
-            };
-            (Instant::now(), texts.flat_map(|text| digests(&text)).collect())
-        };
-        let listed = known.get_or_insert_with(read).1.clone();
-        drop(known);
-        let given = digest(token);
-        listed.iter().fold(Choice::from(0), |found, listed| found | listed.ct_eq(&given)).into()
-    }
-
-    fn issuer(&self, url: &str) -> Arc<Issuer> {
-        let access = &self.origin.namespace.access;
-        let jwks_url = || access.jwks_url.clone().filter(|_| access.issuer.is_some());
-        self.issuers
-            .lock()
-            .entry(url.to_owned())
-            .or_insert_with(|| Issuer::new(url.to_owned(), jwks_url(), self.origin.clone()))
-            .clone()
-    }
-
-    async fn judge_in_federation(
-        &self,
-        pelican: &Pelican,
-        token: Option<&str>,
-        action: Action,
-        path: &str,
-    ) -> Result<Pass, Refusal> {
-        let began = Instant::now();
-        let directory = loop {
-            match pelican.directory.load_full() {
-                Some(directory) => break directory,
-                None if began.elapsed() >= DIRECTORY_WAIT => {
-                    return Err(Refusal::Unavailable(
-                        "the federation's director has not been reached yet",
-                    ));
-                }
-                None => tokio::time::sleep(Duration::from_millis(20)).await,
-            }
-        };
-        let namespace = directory.find(path).ok_or(Refusal::UnknownPath)?;
-        // A server may read `/public//secret` as lying in another namespace than it seems to.
-        if !path::liberal_reading(path)
-            .and_then(|read| directory.find(&read))
-            .is_some_and(|other| std::ptr::eq(other, namespace))
-        {
-            return Err(Refusal::UnknownPath);
-        }
-        if action == Action::Read && namespace.is_public() {
-            return Ok(Pass::Public);
-        }
-        let token = token.ok_or(Refusal::NoToken)?;
-        let url = jwt::claimed_issuer(token)?;
-        let advertised: Vec<_> =
-            namespace.issuers().iter().filter(|issuer| issuer.url() == url).collect();
-        if advertised.is_empty() {
-            return Err(Refusal::Invalid("its issuer is not trusted here"));
-        }
-        let scopes =
-            self.verifier.scopes(token, &self.issuer(&url), &self.origin.namespace.access).await?;
-        let granted = advertised
-            .iter()
-            .flat_map(|issuer| issuer.scope_paths(path))
-            .any(|relative| scope::allows(&scopes, action, relative));
-        // What lies below in another namespace is not this issuer's to remove.
-        let oversteps = action == Action::Modify && directory.has_any_below(path);
-        if granted && !oversteps { Ok(Pass::Token) } else { Err(Refusal::OutOfScope) }
-    }
+    Err(Problem::new(StatusCode::FORBIDDEN, "the Destination lies outside this namespace"))
 }

@@ -13,7 +13,7 @@ use http_body_util::BodyExt;
 use crate::cache::{Ask, Body, Engine, Problem, Response};
 use crate::origin::{TRANSFER_STATUS, Upload};
 use crate::policy::fields;
-pub use routes::control;
+pub use routes::Routes;
 
 const DATA_PREFIX: &str = "/api/v1.0/cache/data/";
 
@@ -28,22 +28,20 @@ pub fn data_path(engine: &Engine, target: &str) -> Option<String> {
 }
 
 /// What a client's headers ask for.
-pub struct Wishes {
+pub struct ClientOptions {
     no_download: bool,
     timeout: Option<Duration>,
     status_trailer: bool,
 }
 
-impl Wishes {
+impl ClientOptions {
     pub fn take(headers: &mut HeaderMap) -> Self {
         let mut take = |name: &str| {
             headers.remove(name).and_then(|value| value.to_str().ok().map(str::to_ascii_lowercase))
         };
-        let (no_download, status, timeout) = (
-            take("x-pelican-nodownload"),
-            take(TRANSFER_STATUS.as_str()),
-            take("x-pelican-timeout"),
-        );
+        let no_download = take("x-pelican-nodownload");
+        let status = take(TRANSFER_STATUS.as_str());
+        let timeout = take("x-pelican-timeout");
         Self {
             no_download: no_download.as_deref() == Some("true"),
             timeout: timeout

@@ -2,6 +2,8 @@
 
 #[path = "../../../src/config/access.rs"]
 mod access;
+#[path = "../../../src/config/base_url.rs"]
+mod base_url;
 #[path = "../../../src/config/layers.rs"]
 mod layers;
 #[path = "../../../src/config/namespace.rs"]

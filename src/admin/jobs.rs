@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::objects::Named;
-use super::{Admin, Answer, Shared, bad_request};
+use super::state::{Admin, Answer, Shared, bad_request};
 use crate::cache::{Located, Problem, Purpose};
 use crate::policy::range::{Ranges, Spec};
 use crate::server::Peer;
@@ -129,10 +129,12 @@ pub async fn unpin(
 ) -> Answer<Unpinned> {
     admin.ready().await?;
     let pins = &admin.upkeep.pins;
-    match pins.unpin_named(&object).await? || pins.unpin(&admin.engine.locate(&object)?).await? {
-        true => Ok(Json(Unpinned { object })),
-        false => Err(Problem::new(StatusCode::NOT_FOUND, format!("{object} is not pinned"))),
+    let was_pinned =
+        pins.unpin_named(&object).await? || pins.unpin(&admin.engine.locate(&object)?).await?;
+    if !was_pinned {
+        return Err(Problem::new(StatusCode::NOT_FOUND, format!("{object} is not pinned")));
     }
+    Ok(Json(Unpinned { object }))
 }
 
 #[derive(Serialize, Deserialize, IntoParams)]

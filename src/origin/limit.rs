@@ -8,7 +8,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::Failure;
+use super::failure::Failure;
 
 struct Host {
     name: String,
@@ -18,20 +18,20 @@ struct Host {
 
 /// Namespaces that give a host the same cap share it.
 #[derive(Default)]
-pub struct Slots(Mutex<HashMap<(String, usize), Weak<Host>>>);
+pub struct HostLimits(Mutex<HashMap<(String, usize), Weak<Host>>>);
 
-pub struct Slot {
+pub struct Permit {
     host: Arc<Host>,
     _permit: OwnedSemaphorePermit,
 }
 
-impl Slots {
-    pub async fn take(
+impl HostLimits {
+    pub async fn acquire(
         &self,
         name: String,
         limit: usize,
-        patience: Duration,
-    ) -> Result<Slot, Failure> {
+        timeout: Duration,
+    ) -> Result<Permit, Failure> {
         struct Waiting<'a>(&'a AtomicUsize);
         impl Drop for Waiting<'_> {
             fn drop(&mut self) {
@@ -41,10 +41,10 @@ impl Slots {
         let host = self.host(name, limit);
         host.waiting.fetch_add(1, Relaxed);
         let waiting = Waiting(&host.waiting);
-        let permit = tokio::time::timeout(patience, host.free.clone().acquire_owned()).await;
+        let permit = tokio::time::timeout(timeout, host.free.clone().acquire_owned()).await;
         drop(waiting);
         match permit {
-            Ok(Ok(permit)) => Ok(Slot { host, _permit: permit }),
+            Ok(Ok(permit)) => Ok(Permit { host, _permit: permit }),
             _ => Err(Failure::Busy { host: host.name.clone(), limit }),
         }
     }
@@ -78,7 +78,7 @@ impl Headroom {
     }
 }
 
-impl Slot {
+impl Permit {
     pub fn headroom(&self) -> Headroom {
         Headroom(self.host.clone())
     }
@@ -88,7 +88,7 @@ impl Slot {
     }
 
     /// Whether other requests wait for a connection to this host.
-    pub fn is_wanted(&self) -> bool {
+    pub fn is_contended(&self) -> bool {
         self.host.waiting.load(Relaxed) > 0 && self.host.free.available_permits() == 0
     }
 }

@@ -10,9 +10,10 @@ use http::StatusCode;
 use serde_json::json;
 
 use super::client::{Client, Refusal};
+use super::exit::Exit;
 use super::output::{Output, Table, progress_bar};
-use super::{Exit, printable};
-use crate::admin::fill::{JobList, JobQuery, PinRequest, PrefetchRequest, Unpinned};
+use super::terminal::printable;
+use crate::admin::jobs::{JobList, JobQuery, PinRequest, PrefetchRequest, Unpinned};
 use crate::admin::objects::Named;
 use crate::config::{decode_text, show_size};
 use crate::upkeep::{JobInfo, JobKind, JobState};
@@ -112,7 +113,8 @@ impl Batch<'_> {
                 }
                 // One bad line does not stop a list.
                 Err(Refusal { status: Some(status), detail }) => {
-                    let (error, error_status) = (Some(detail), Some(status.as_u16()));
+                    let error = Some(detail);
+                    let error_status = Some(status.as_u16());
                     self.ended.push(JobInfo {
                         id: 0,
                         kind: self.kind,
@@ -137,7 +139,7 @@ impl Batch<'_> {
         for (id, own) in std::mem::take(&mut self.running) {
             match known.remove(&id).filter(|job| job.object == own.object) {
                 Some(job) if matches!(job.state, JobState::Queued | JobState::Running) => {
-                    drop(self.running.insert(id, job))
+                    self.running.insert(id, job);
                 }
                 Some(job) => self.ended.push(job),
                 None => {
@@ -152,13 +154,11 @@ impl Batch<'_> {
     }
 
     async fn run(&mut self, output: Output) -> Result<(), Refusal> {
-        let (bar, count) = (
-            progress_bar(
-                "{bar:30} {binary_bytes} of {binary_total_bytes}, {binary_bytes_per_sec}, {eta} left {msg}",
-                output,
-            ),
-            self.waiting.len(),
+        let bar = progress_bar(
+            "{bar:30} {binary_bytes} of {binary_total_bytes}, {binary_bytes_per_sec}, {eta} left {msg}",
+            output,
         );
+        let count = self.waiting.len();
         while !(self.waiting.is_empty() && self.running.is_empty()) {
             self.submit().await?;
             tokio::time::sleep(POLL_EVERY).await;
@@ -184,7 +184,7 @@ pub async fn fetch(
     range: Option<String>,
     output: Output,
 ) -> Result<(), Exit> {
-    if let Some(Err(problem)) = range.as_deref().map(crate::admin::fill::parse_range) {
+    if let Some(Err(problem)) = range.as_deref().map(crate::admin::jobs::parse_range) {
         return Err(Exit::Usage(problem.detail));
     }
     let mut batch = Batch {
@@ -208,36 +208,40 @@ pub async fn fetch(
         }
     }
     let list = JobList { jobs: batch.ended };
-    let cause = |job: &JobInfo| job.error.clone().unwrap_or("it was cancelled".into());
-    let failed: Vec<_> = list.jobs.iter().filter(|job| job.state != JobState::Done).collect();
-    output.show(&list, |list| {
-        let mut table = Table::new(&["", ">", "", ""]);
-        for job in list.jobs.iter().filter(|job| job.state == JobState::Done || list.jobs.len() > 1)
-        {
-            table.row(match job.state {
-                JobState::Done => [
-                    if kind == JobKind::Pin { "pinned" } else { "fetched" }.into(),
-                    show_size(job.done_bytes),
-                    job.object.clone(),
-                    String::new(),
-                ],
-                _ => ["failed".into(), String::new(), job.object.clone(), cause(job)],
-            });
+    output.show(&list, |list| render_jobs(&list.jobs, kind));
+    outcome(&list.jobs)
+}
+
+fn cause(job: &JobInfo) -> String {
+    job.error.clone().unwrap_or("it was cancelled".into())
+}
+
+fn render_jobs(jobs: &[JobInfo], kind: JobKind) -> String {
+    let done = if kind == JobKind::Pin { "pinned" } else { "fetched" };
+    let mut table = Table::new(&["", ">", "", ""]);
+    for job in jobs {
+        if job.state == JobState::Done {
+            table.row([done.into(), show_size(job.done_bytes), job.object.clone(), String::new()]);
+        } else if jobs.len() > 1 {
+            table.row(["failed".into(), String::new(), job.object.clone(), cause(job)]);
         }
-        table.render()
-    });
+    }
+    table.render()
+}
+
+fn outcome(jobs: &[JobInfo]) -> Result<(), Exit> {
+    let failed: Vec<_> = jobs.iter().filter(|job| job.state != JobState::Done).collect();
     match failed[..] {
         [] => Ok(()),
-        [job] if list.jobs.len() == 1 && job.error_status == Some(400) => {
-            Err(Exit::Usage(cause(job)))
-        }
+        [job] if jobs.len() == 1 && job.error_status == Some(400) => Err(Exit::Usage(cause(job))),
         [job] => Err(Exit::Failure(format!("{}: {}", job.object, cause(job)))),
-        _ => Err(Exit::Failure(format!("{} of {} objects failed", failed.len(), list.jobs.len()))),
+        _ => Err(Exit::Failure(format!("{} of {} objects failed", failed.len(), jobs.len()))),
     }
 }
 
 pub async fn unpin(client: &Client, objects: Objects, output: Output) -> Result<(), Exit> {
-    let (mut unpinned, mut refusals) = (Vec::new(), Vec::new());
+    let mut unpinned = Vec::new();
+    let mut refusals = Vec::new();
     for object in objects.read()? {
         match client.delete::<Unpinned>("/v1/pins", &Named { object }).await {
             Ok(done) => unpinned.push(done.object),

@@ -1,0 +1,68 @@
+//! Refusing what no namespace could serve, and putting the rest in the cache's terms.
+
+use http::request::Parts;
+use http::{HeaderMap, Method, StatusCode, header};
+
+use super::connection::MAX_HEADER_BYTES;
+use super::route::Route;
+use super::url_mode;
+use crate::cache::{Ask, Engine, Problem, Purpose};
+use crate::policy::fields;
+use crate::policy::range::MAX_RANGES;
+use crate::policy::request::Request;
+
+pub fn check(engine: &Engine, head: &Parts) -> Result<(), Problem> {
+    // hyper only bounds its buffer, which one large read can overshoot.
+    let lines = head.headers.iter().map(|(name, value)| name.as_str().len() + value.len() + 4);
+    if lines.sum::<usize>() > MAX_HEADER_BYTES {
+        let detail = format!("a request may have at most {MAX_HEADER_BYTES} bytes of headers");
+        return Err(Problem::new(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, detail));
+    }
+    if head.method == Method::CONNECT {
+        let detail = "a tunnel cannot be cached; ask for http://localhost:7878/https://host/path instead of setting https_proxy";
+        return Err(Problem::new(StatusCode::NOT_IMPLEMENTED, detail));
+    }
+    if fields::list(&head.headers, header::VIA).any(|hop| hop.contains(&engine.pseudonym)) {
+        let detail = "this request has passed through this proxy already; check the origin URL and the proxy variables";
+        return Err(Problem::new(StatusCode::LOOP_DETECTED, detail));
+    }
+    Ok(())
+}
+
+pub fn for_cache(mut head: Parts, route: Route, token: Option<String>) -> Result<Ask, Problem> {
+    let Route { origin, target, forward } = route;
+    if origin.namespace.is_url_mode() {
+        url_mode::clean_request(&mut head.headers);
+    }
+    // What the origin will not see must not choose a variant or a credential's copy either.
+    if head.headers.contains_key(header::CONNECTION) {
+        remove_hop_by_hop(&mut head.headers, &head.method);
+    }
+    let Ok(mut request) = Request::new(head.headers, &origin.namespace.rules) else {
+        let detail = format!("a request may have at most {MAX_RANGES} ranges");
+        return Err(Problem::new(StatusCode::RANGE_NOT_SATISFIABLE, detail));
+    };
+    // Range means something only to GET (RFC 9110 §14.2), but a signature may cover it anywhere.
+    if head.method != Method::GET {
+        request.ranges.0.clear();
+    }
+    if request.is_signed() {
+        if origin.namespace.is_url_mode() && !forward {
+            request.headers.remove(header::HOST);
+        } else if let Some(authority) = head.uri.authority()
+            && let Ok(host) = authority.as_str().parse()
+        {
+            request.headers.entry(header::HOST).or_insert(host);
+        }
+    }
+    Ok(Ask { purpose: Purpose::Client, origin, method: head.method, target, request, token })
+}
+
+/// A write keeps its If-None-Match, which is what holds a create-only token to its scope.
+fn remove_hop_by_hop(headers: &mut HeaderMap, method: &Method) {
+    let create_only = headers.get(header::IF_NONE_MATCH).filter(|_| !method.is_safe()).cloned();
+    fields::remove_hop_by_hop(headers);
+    if let Some(condition) = create_only {
+        headers.entry(header::IF_NONE_MATCH).or_insert(condition);
+    }
+}
