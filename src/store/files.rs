@@ -5,6 +5,8 @@ use std::io::{self, Write};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
+use super::random::random;
+
 pub fn create_dirs(path: &Path) -> io::Result<()> {
     DirBuilder::new().recursive(true).mode(0o700).create(path)
 }
@@ -26,9 +28,10 @@ pub fn private() -> OpenOptions {
 fn stage(path: &Path, suffix: &str, content: &[u8]) -> io::Result<PathBuf> {
     let staged = path.with_added_extension(suffix);
     let mut file = private().create(true).truncate(true).open(&staged)?;
-    file.write_all(content)
-        .and_then(|()| file.sync_all())
-        .inspect_err(|_| drop(fs::remove_file(&staged)))?;
+    if let Err(error) = file.write_all(content).and_then(|()| file.sync_all()) {
+        let _ = fs::remove_file(&staged);
+        return Err(error);
+    }
     Ok(staged)
 }
 
@@ -40,7 +43,7 @@ pub fn replace(path: &Path, content: &[u8]) -> io::Result<()> {
 
 /// Leaves an existing file alone, even one that another process makes at the same moment.
 pub fn create_once(path: &Path, content: &[u8]) -> io::Result<()> {
-    let staged = stage(path, &hex::encode(super::keys::random::<8>()?), content)?;
+    let staged = stage(path, &hex::encode(random::<8>()?), content)?;
     let linked = fs::hard_link(&staged, path);
     if linked.is_err() && !path.exists() {
         // Some file systems have no links.
@@ -61,10 +64,19 @@ pub fn sync_parent(path: &Path) -> io::Result<()> {
     path.parent().map_or(Ok(()), |parent| File::open(parent)?.sync_all())
 }
 
+/// What can be read of a directory, which is nothing if it is absent.
+pub fn list(dir: &Path) -> impl Iterator<Item = fs::DirEntry> + use<> {
+    fs::read_dir(dir).into_iter().flatten().flatten()
+}
+
 /// The bytes that a file or a tree really takes, as `du` counts them.
 pub fn bytes_on_disk(path: &Path) -> u64 {
     let Ok(metadata) = fs::symlink_metadata(path) else { return 0 };
-    let below =
-        metadata.is_dir().then(|| fs::read_dir(path)).into_iter().flatten().flatten().flatten();
-    metadata.blocks() * 512 + below.map(|child| bytes_on_disk(&child.path())).sum::<u64>()
+    let mut bytes = metadata.blocks() * 512;
+    if metadata.is_dir() {
+        for child in list(path) {
+            bytes += bytes_on_disk(&child.path());
+        }
+    }
+    bytes
 }

@@ -4,83 +4,81 @@
 //! the writer thread carries changes to the index a moment later. Blocks authenticate themselves,
 //! so whatever a crash leaves out of step is found on reading and fetched again.
 //!
-//! Lock order: `evicting`, a registry shard, a version's `io`, an entry's `versions`, a version's
-//! `placement`, `catalog`. Every other lock is taken last and alone.
+//! [`Store`] holds six wings and passes each call on. A wing imports only those before it here, and
+//! the helpers `error`, `files`, `random` and `weighted`.
+//!
+//! 1. [`keys`]: key files, the manifest, migrations and ids.
+//! 2. [`blocks`]: storage directories, chunk files, the cipher and the memory tier.
+//! 3. [`space`]: the catalog, reservations and the order of eviction.
+//! 4. [`object`]: entries, versions, leases and checksums.
+//! 5. [`index`]: sled, loading from it, and its one writer.
+//! 6. [`journal`]: what must outlive the index.
+//!
+//! Work that spans wings borrows those that it needs: [`evictor`], [`ingest`], [`scan`], [`startup`]
+//! and [`usage`].
+//!
+//! Lock order: `Space::evicting`, a registry shard, a body's `io`, an entry's `versions`, a body's
+//! `placement`, `Space::catalog`. Every other lock is taken last and alone.
 
-mod admit;
-mod block;
-mod browse;
-mod buffer;
-mod catalog;
-mod checksum;
-mod disk;
-mod entry;
+mod blocks;
 mod error;
-mod evict;
+mod evictor;
 mod files;
-mod id;
 mod index;
-mod index_files;
-mod keyring;
+mod ingest;
+mod journal;
 mod keys;
-mod layout;
-mod load;
-mod manifest;
-mod memo;
-mod migrate;
-mod notes;
-mod pace;
-mod queues;
-mod read;
-mod record;
+mod object;
+mod random;
 mod scan;
-mod slab;
+mod space;
 mod startup;
 mod usage;
-mod uses;
-mod version;
-mod write;
-mod writer;
+mod weighted;
 
-use std::collections::VecDeque;
 use std::fs::File;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::io;
+use std::path::Path;
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 use std::time::{Duration, SystemTime};
 
+use bytes::Bytes;
 use parking_lot::Mutex;
-use quick_cache::sync::Cache;
-use tokio::sync::{Notify, watch};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio::sync::Notify;
+use zeroize::Zeroizing;
 
-pub use browse::{ChunkInfo, Query, SortBy};
-use catalog::Catalog;
-pub use checksum::{Hasher, Integrity, Verdict};
-use disk::{Disk, DiskNumber};
-use entry::Registry;
-pub use entry::{Entry, Held};
+use blocks::{Blocks, Disk};
+pub use blocks::{Layout, Pieces, UNKNOWN, open_file_budget};
 use error::At;
 pub use error::StoreError;
+use evictor::Evictor;
 pub use files::{create_once as create_file_once, replace as replace_file};
-pub use id::{EntryId, VersionId};
-use index::Index;
-pub use keyring::Keyring;
-use keys::Keys;
-pub use keys::random;
-pub use layout::Layout;
-use manifest::{Manifest, Unlocked};
-pub use notes::Folder;
+use index::{Index, Job};
+use ingest::{Ingest, LastRefusal, WriteError};
+pub use journal::Folder;
+use journal::{Journal, Restored, StateFiles};
+pub use keys::{EntryId, Keyring, VersionId};
+use keys::{Keys, Manifest, Unlocked};
+use object::Objects;
+pub use object::{Description, Entry, Hasher, Held, Integrity, Lease, Role, Verdict, Version};
+pub use random::random;
 pub use scan::Findings;
-use startup::Phase;
-pub use usage::{DirectoryUsage, MeasuredUsage, NamespaceUsage};
-pub use uses::Lease;
-pub use version::{Description, Role, UNKNOWN, Version};
-pub use write::Pieces;
-use writer::Job;
+use scan::Scanner;
+use space::{Bookmark, Space, Standing};
+pub use space::{Query, SortBy};
+use startup::Startup;
+use usage::Reporter;
+pub use usage::{ChunkInfo, DirectoryUsage, MeasuredUsage, NamespaceUsage};
 
 use crate::config::Config;
 use crate::metrics::Metrics;
 use crate::platform;
+use crate::policy::digest::{Algorithm, Checksums};
+use crate::policy::head::Head;
+use crate::policy::range::Span;
 
 /// Present while the store is open, and so after a crash.
 const RUNNING: &str = "running";
@@ -88,156 +86,135 @@ const RUNNING: &str = "running";
 /// A small cache is read whole before it serves; a large one goes on loading in the background.
 const LOAD_WAIT: Duration = Duration::from_millis(300);
 
-#[derive(Clone)]
-struct ByWeight;
-
-impl<K, V> quick_cache::Weighter<K, (V, u64)> for ByWeight {
-    fn weight(&self, _: &K, (_, weight): &(V, u64)) -> u64 {
-        *weight
-    }
-}
-
-fn weighted<K: Eq + std::hash::Hash, V: Clone>(
-    bytes: u64,
-    typical: u64,
-) -> Cache<K, (V, u64), ByWeight> {
-    Cache::with_weighter((bytes / typical).clamp(64, 1 << 20) as usize, bytes, ByWeight)
-}
-
 pub struct Store {
     /// The geometry of new versions.
     pub layout: Layout,
     /// Signalled when a disk passes its high watermark.
-    pub crowded: Notify,
-    pub metrics: Metrics,
-    phase: watch::Sender<Phase>,
+    pub crowded: Arc<Notify>,
+    pub metrics: Arc<Metrics>,
+    keys: Arc<Keys>,
+    blocks: Arc<Blocks>,
+    space: Arc<Space>,
+    objects: Arc<Objects>,
+    index: Arc<Index>,
+    journal: Journal,
+    last_refusal: LastRefusal,
     opened_at: SystemTime,
-    /// Files and records may be out of step, as after a crash.
-    scan_due: AtomicBool,
-    /// A kept version has lost blocks or been superseded.
-    kept_trouble: AtomicBool,
-    restored: Mutex<Vec<notes::Restored>>,
-    /// Versions that wait to be verified.
-    completed: Mutex<VecDeque<VersionId>>,
-    /// When a write last found no room, and why.
-    last_refusal: Mutex<Option<(u64, String)>>,
-    keys: Keys,
-    index: Index,
-    disks: Vec<Disk>,
-    catalog: Mutex<Catalog>,
-    registry: Registry,
-    hot: Cache<Arc<str>, (Arc<Entry>, u64), ByWeight>,
-    /// Decrypted bodies that are small but lie in blocks.
-    hot_bodies: Cache<VersionId, (bytes::Bytes, u64), ByWeight>,
-    open_files: Cache<(VersionId, u32), Arc<File>>,
-    touched: Mutex<Vec<Held>>,
-    unsaved: Mutex<Vec<Arc<Entry>>>,
-    jobs: mpsc::Sender<Job>,
-    evicting: Mutex<()>,
-    /// The cache directory's limit as last measured, for decisions that cannot wait for a disk.
-    home_limit: AtomicU64,
-    written_while_loading: AtomicU64,
-    closing: AtomicBool,
     threads: Mutex<Vec<JoinHandle<()>>>,
     lock: Mutex<Option<File>>,
 }
 
-/// How many chunk files stay open.
-pub fn open_file_budget() -> usize {
-    (platform::file_limit() / 8).clamp(8, 16_384)
+/// Locks the cache directory, brings it up to this format, and opens its keys and disks.
+fn open_directory(config: &Config) -> Result<(Keys, Vec<Disk>, File), StoreError> {
+    let dir = &config.cache_dir;
+    let Unlocked { mut manifest, master, lock, editing } =
+        Manifest::open_or_create(dir, &config.key_file)?;
+    manifest.upgrade(dir, &master, keys::STEPS)?;
+    let disks = Disk::open_all(&config.directories, &mut manifest)?;
+    // Only the directories' places can have changed, which is no reason not to serve from a full disk.
+    if let Err(error) = manifest.save(dir) {
+        tracing::warn!(%error, "cannot update the manifest");
+    }
+    drop(editing);
+    Ok((Keys::new(&master), disks, lock))
 }
 
 impl Store {
     /// It blocks, and must be followed by `close`.
     pub fn open(config: &Config) -> Result<Arc<Self>, StoreError> {
-        let dir = &config.cache_dir;
         if config.portable_io {
             platform::use_only_portable_calls();
         }
-        let Unlocked { mut manifest, master, lock, editing } =
-            Manifest::open_or_create(dir, &config.key_file)?;
-        migrate::upgrade(dir, &mut manifest, &master, migrate::STEPS)?;
-        let disks = Disk::open_all(&config.directories, &mut manifest)?;
-        // Only the directories' places can have changed, which is no reason not to serve from a full disk.
-        if let Err(error) = manifest.save(dir) {
-            tracing::warn!(%error, "cannot update the manifest");
-        }
-        drop(editing);
-        let weights =
-            config.namespaces.iter().map(|namespace| (namespace.label(), namespace.weight as u64));
-        let smallest = disks.iter().map(|disk| disk.limits(0).size).filter(|&size| size > 0).min();
+        let (keys, disks, lock) = open_directory(config)?;
         let (jobs, queue) = mpsc::channel();
-        let store = Arc::new(Self {
-            layout: Layout::for_capacity(smallest.unwrap_or(0)),
-            crowded: Notify::new(),
-            metrics: Metrics::default(),
-            phase: watch::Sender::new(Phase::Opening),
-            opened_at: SystemTime::now(),
-            scan_due: AtomicBool::new(dir.join(RUNNING).exists()),
-            kept_trouble: AtomicBool::new(false),
-            restored: Mutex::default(),
-            completed: Mutex::default(),
-            last_refusal: Mutex::default(),
-            keys: Keys::new(&master),
-            index: Index::new(dir),
-            catalog: Mutex::new(Catalog::new(disks.len(), weights)),
-            disks,
-            registry: Registry::default(),
-            hot: weighted(config.memory_cache / 2, 4 << 10),
-            hot_bodies: weighted(config.memory_cache / 2, 32 << 10),
-            open_files: Cache::new(open_file_budget()),
-            touched: Mutex::default(),
-            unsaved: Mutex::default(),
-            jobs,
-            evicting: Mutex::default(),
-            home_limit: AtomicU64::new(0),
-            written_while_loading: AtomicU64::new(0),
-            closing: AtomicBool::new(false),
-            threads: Mutex::default(),
-            lock: Mutex::new(Some(lock)),
-        });
-        store.home_limit.store(store.space(disk::HOME).1.limit, Relaxed);
-        let _ = files::private().create(true).open(dir.join(RUNNING));
-        let (first, outcome) = mpsc::channel();
-        let started = store.spawn("index-writer", move |store| store.run_writer(&queue));
-        let started =
-            started.and_then(|()| store.spawn("index-loader", move |store| store.start_up(&first)));
-        let opened = started.and_then(|()| match outcome.recv_timeout(LOAD_WAIT) {
-            Ok(error) if error.kind() == std::io::ErrorKind::PermissionDenied => Err(error),
-            _ => Ok(()),
-        });
-        opened.inspect_err(|_| store.close()).at("open the index in", dir)?;
+        let store = Arc::new(Self::new(config, keys, disks, lock, jobs));
+        let running = config.cache_dir.join(RUNNING);
+        if running.exists() {
+            store.index.state().request_scan();
+        }
+        let _ = files::private().create(true).open(running);
+        if let Err(error) = store.start(queue) {
+            store.close();
+            return Err(error).at("open the index in", &config.cache_dir);
+        }
         Ok(store)
     }
 
-    /// Whether entries can be looked up.
-    pub fn is_open(&self) -> bool {
-        *self.phase.borrow() >= Phase::Loading
+    fn new(
+        config: &Config,
+        keys: Keys,
+        disks: Vec<Disk>,
+        lock: File,
+        jobs: mpsc::Sender<Job>,
+    ) -> Self {
+        let crowded = Arc::new(Notify::new());
+        let metrics = Arc::new(Metrics::default());
+        let weights =
+            config.namespaces.iter().map(|namespace| (namespace.label(), namespace.weight as u64));
+        // Half for bodies, and half for entries.
+        let memory = config.memory_cache / 2;
+        let collector = index::collector(jobs.clone());
+
+        let keys = Arc::new(keys);
+        let blocks = Arc::new(Blocks::new(disks, memory));
+        let space = Arc::new(Space::new(blocks.clone(), weights, crowded.clone()));
+        let objects = Arc::new(Objects::new(
+            keys.clone(),
+            blocks.clone(),
+            space.clone(),
+            metrics.clone(),
+            memory,
+            collector,
+        ));
+        let index = Arc::new(Index::new(
+            keys.clone(),
+            blocks.clone(),
+            space.clone(),
+            objects.clone(),
+            jobs,
+        ));
+        let journal = Journal::new(
+            keys.clone(),
+            blocks.clone(),
+            space.clone(),
+            objects.clone(),
+            index.clone(),
+        );
+        Self {
+            layout: objects.layout(),
+            crowded,
+            metrics,
+            keys,
+            blocks,
+            space,
+            objects,
+            index,
+            journal,
+            last_refusal: LastRefusal::default(),
+            opened_at: SystemTime::now(),
+            threads: Mutex::default(),
+            lock: Mutex::new(Some(lock)),
+        }
     }
 
-    /// Whether the catalog is whole too.
-    pub fn is_ready(&self) -> bool {
-        *self.phase.borrow() == Phase::Ready
-    }
-
-    /// Waits until the index has opened, or has failed to.
-    pub async fn opening(&self) {
-        let _ = self.phase.subscribe().wait_for(|&phase| phase != Phase::Opening).await;
-    }
-
-    pub async fn ready(&self) {
-        let _ = self.phase.subscribe().wait_for(|&phase| phase == Phase::Ready).await;
-    }
-
-    pub fn take_scan_due(&self) -> bool {
-        self.scan_due.swap(false, Relaxed)
+    /// Starts the writer and the loader. Of the index's errors, only one that waiting cannot cure is returned.
+    fn start(self: &Arc<Self>, queue: mpsc::Receiver<Job>) -> io::Result<()> {
+        self.spawn("index-writer", move |store| {
+            store.index.run_writer(&queue, || store.startup().open_index());
+        })?;
+        let (first, outcome) = mpsc::channel();
+        self.spawn("index-loader", move |store| store.startup().run(&first))?;
+        match outcome.recv_timeout(LOAD_WAIT) {
+            Ok(error) if error.kind() == io::ErrorKind::PermissionDenied => Err(error),
+            _ => Ok(()),
+        }
     }
 
     fn spawn(
         self: &Arc<Self>,
         name: &str,
         work: impl FnOnce(&Self) + Send + 'static,
-    ) -> std::io::Result<()> {
+    ) -> io::Result<()> {
         let store = self.clone();
         self.threads
             .lock()
@@ -247,44 +224,439 @@ impl Store {
 
     /// Commits what is unsaved and gives up the directory.
     pub fn close(&self) {
-        self.closing.store(true, Relaxed);
-        let _ = self.jobs.send(Job::Stop);
+        self.index.stop();
         let threads = std::mem::take(&mut *self.threads.lock());
-        threads.into_iter().for_each(|thread| drop(thread.join()));
+        for thread in threads {
+            let _ = thread.join();
+        }
         self.index.close();
         let lock = self.lock.lock().take();
-        if lock.is_some()
-            && !self.scan_due.load(Relaxed)
+        let is_clean = !self.index.state().is_scan_due()
             && self.index.fault().is_none()
-            && self.catalog.lock().lingering.is_empty()
-        {
-            let _ = files::remove(&self.disk(disk::HOME).config.path.join(RUNNING));
+            && !self.space.has_lingering();
+        if lock.is_some() && is_clean {
+            let _ = files::remove(&self.blocks.home().join(RUNNING));
         }
-    }
-
-    /// The entry served under this name, if it is in memory. This is all that a hit looks up.
-    pub fn hot_entry(&self, name: &str) -> Option<Arc<Entry>> {
-        self.hot.get(name).map(|(entry, _)| entry)
-    }
-
-    pub fn keep_hot(&self, entry: &Arc<Entry>) {
-        self.hot.insert(entry.name.clone(), (entry.clone(), entry.weight()));
     }
 
     /// Looks whether each storage directory is still there and takes writes.
     pub fn probe_disks(&self) {
-        for disk in &self.disks {
+        for number in self.blocks.disk_numbers() {
+            let disk = self.blocks.disk(number);
             let was_present = disk.is_present();
-            self.scan_due.fetch_or(disk.probe(), Relaxed);
-            self.kept_trouble.fetch_or(was_present && !disk.is_present(), Relaxed);
+            let came_back = disk.probe();
+            if came_back {
+                self.index.state().request_scan();
+            }
+            if was_present && !disk.is_present() {
+                self.space.report_kept_trouble();
+            }
         }
     }
 
-    fn disk(&self, number: DiskNumber) -> &Disk {
-        &self.disks[usize::from(number)]
+    fn startup(&self) -> Startup<'_> {
+        Startup {
+            blocks: &self.blocks,
+            space: &self.space,
+            index: &self.index,
+            journal: &self.journal,
+        }
     }
 
-    fn disk_numbers(&self) -> impl Iterator<Item = DiskNumber> + use<> {
-        0..self.disks.len() as DiskNumber
+    fn evictor(&self) -> Evictor<'_> {
+        Evictor {
+            blocks: &self.blocks,
+            space: &self.space,
+            objects: &self.objects,
+            index: &self.index,
+            metrics: &self.metrics,
+        }
+    }
+
+    fn ingest(&self) -> Ingest<'_> {
+        Ingest {
+            blocks: &self.blocks,
+            space: &self.space,
+            objects: &self.objects,
+            evictor: self.evictor(),
+            last_refusal: &self.last_refusal,
+            metrics: &self.metrics,
+        }
+    }
+
+    fn scanner(&self) -> Scanner<'_> {
+        Scanner {
+            blocks: &self.blocks,
+            space: &self.space,
+            bodies: self.objects.bodies(),
+            index: &self.index,
+            opened_at: self.opened_at,
+        }
+    }
+
+    fn reporter(&self) -> Reporter<'_> {
+        Reporter {
+            blocks: &self.blocks,
+            space: &self.space,
+            index: &self.index,
+            last_refusal: &self.last_refusal,
+        }
+    }
+}
+
+/// What the rest of the program asks of the store.
+impl Store {
+    // The index.
+
+    /// Whether entries can be looked up.
+    pub fn is_open(&self) -> bool {
+        self.index.state().is_open()
+    }
+
+    /// Whether the catalog is whole too.
+    pub fn is_ready(&self) -> bool {
+        self.index.state().is_ready()
+    }
+
+    /// Waits until the index has opened, or has failed to.
+    pub async fn opening(&self) {
+        self.index.state().opening().await;
+    }
+
+    pub async fn ready(&self) {
+        self.index.state().ready().await;
+    }
+
+    /// Returns when every change so far is on disk.
+    pub fn commit(&self) -> io::Result<()> {
+        self.index.commit()
+    }
+
+    // Finding entries and versions.
+
+    /// The entry served under this name, if it is in memory. This is all that a hit looks up.
+    pub fn hot_entry(&self, name: &str) -> Option<Arc<Entry>> {
+        self.objects.hot_entry(name)
+    }
+
+    pub fn keep_hot(&self, entry: &Arc<Entry>) {
+        self.objects.keep_hot(entry);
+    }
+
+    /// The entry of a URL, which may have no versions. It reads the index, so it blocks.
+    pub fn entry(&self, namespace: &str, name: &str, url: &str) -> io::Result<Arc<Entry>> {
+        self.index.entry(namespace, name, url)
+    }
+
+    pub fn entry_id(&self, namespace: &str, url: &str) -> EntryId {
+        self.keys.entry_id(namespace, url)
+    }
+
+    /// A version by its id, without making it hot. It blocks.
+    pub fn version(&self, id: VersionId) -> io::Result<Option<Held>> {
+        self.index.version(id)
+    }
+
+    /// Visits each entry at or below a path, including those whose first answer is still to come.
+    pub fn for_each_below(&self, prefix: &str, visit: impl FnMut(&Arc<Entry>)) -> io::Result<()> {
+        self.index.for_each_below(prefix, visit)
+    }
+
+    // Adding, changing and removing versions.
+
+    /// Adds a version in place of those that `replaces` picks.
+    ///
+    /// It comes back already removed if the entry's `generation` has passed or there is no room:
+    /// then it serves the readers who are waiting for it, and no others.
+    pub fn admit(
+        &self,
+        entry: &Arc<Entry>,
+        generation: u64,
+        description: Description,
+        replaces: impl Fn(&Version) -> bool,
+    ) -> io::Result<Held> {
+        self.objects.admit(entry, generation, description, replaces)
+    }
+
+    /// A place for the body of a write. It is kept, and no request finds it.
+    pub fn draft(&self, entry: &Arc<Entry>, length: u64) -> io::Result<Held> {
+        self.objects.draft(entry, length)
+    }
+
+    /// Makes the body of a delivered write the current version of its entry.
+    pub fn promote(&self, version: &Held, description: Description) {
+        self.objects.promote(version, description);
+    }
+
+    pub fn update_head(&self, version: &Held, head: Head) {
+        self.objects.update_head(version, head);
+    }
+
+    pub fn remove(&self, version: &Held) {
+        self.objects.remove(version);
+    }
+
+    /// Removes a version whose bytes are wrong, even if it is pinned.
+    pub fn discard(&self, version: &Held) {
+        self.objects.discard(version);
+    }
+
+    /// Removes every variant at once, and keeps out answers that were requested before now.
+    pub fn invalidate(&self, entry: &Arc<Entry>) {
+        self.objects.invalidate(entry);
+    }
+
+    // Reading and writing bodies.
+
+    /// A start of `span`, if that can be had without waiting for a disk. The span must not be
+    /// empty, and must lie within the version.
+    pub fn read_now(&self, version: &Held, span: &Span) -> Option<Bytes> {
+        self.blocks.read_now(version.body(), span)
+    }
+
+    /// As `read_now`, but all of `span`, and from memory where a small body is read whole again and again.
+    pub fn read_hot(&self, version: &Held, span: &Span) -> Option<Bytes> {
+        self.blocks.read_hot(version.body(), span)
+    }
+
+    /// A start of `span`, or None if its first block is absent or has just been found damaged.
+    pub fn read(&self, version: &Held, span: &Span) -> io::Result<Option<Bytes>> {
+        self.objects.bodies().read(version, span)
+    }
+
+    /// Records that a client got these bytes.
+    pub fn note_read(&self, version: &Held, span: &Span, now: u64) {
+        self.objects.record_read(version, span, now);
+    }
+
+    /// Fixes the length of a body that had stated none. It must come before the last block.
+    pub fn set_length(&self, version: &Held, length: u64) {
+        self.objects.set_length(version, length);
+    }
+
+    /// Whether `write` would return without touching a disk.
+    pub fn writes_inline(version: &Held) -> bool {
+        ingest::writes_inline(version)
+    }
+
+    /// Stores whole blocks from `first` on, skipping those that are present.
+    pub fn write(&self, version: &Held, first: u32, content: Pieces) -> Result<(), WriteError> {
+        self.ingest().write(version, first, content)
+    }
+
+    /// Whether all the disks that hold its blocks are present.
+    pub fn is_within_reach(&self, version: &Held) -> bool {
+        self.blocks.is_within_reach(version.body())
+    }
+
+    /// Forgets the blocks that lie on absent disks, so that they are fetched to the others.
+    pub fn drop_unreachable_blocks(&self, version: &Held) {
+        self.objects.bodies().drop_unreachable_blocks(version);
+    }
+
+    /// Makes the next reads open the version's files by name, as they would after a restart.
+    pub fn close_files(&self, version: &Held) {
+        self.blocks.close_files(version.body());
+    }
+
+    // Checksums.
+
+    pub fn state_checksums(&self, version: &Held, stated: Checksums) {
+        self.objects.verifier().state_checksums(version, stated);
+    }
+
+    /// Holds new checksums against those stated or computed before, and records them if all agree.
+    pub fn record_checksums(&self, version: &Held, computed: Checksums) -> Verdict {
+        self.objects.verifier().record_checksums(version, computed)
+    }
+
+    /// Reads a version through for SHA-256, every algorithm known of it, and `more`. After each
+    /// step `proceed` hears its size, and may wait or call it off.
+    pub fn verify(
+        &self,
+        version: &Held,
+        more: &[Algorithm],
+        proceed: impl FnMut(u64) -> bool,
+    ) -> io::Result<Verdict> {
+        self.objects.verifier().verify(version, more, proceed)
+    }
+
+    pub fn next_to_verify(&self) -> Option<VersionId> {
+        self.objects.verifier().next_to_verify()
+    }
+
+    // Room and eviction.
+
+    /// Whether the index's disk is down to its floor of free space.
+    pub fn is_out_of_space(&self) -> bool {
+        self.space.is_out_of_space()
+    }
+
+    /// What pins and unsent data may take in all: up to the high watermarks.
+    pub fn room_to_keep(&self) -> u64 {
+        self.space.room_to_keep()
+    }
+
+    /// What a whole version of this length takes, with its record.
+    pub fn disk_size(&self, length: u64) -> u64 {
+        self.layout.disk_size(length)
+    }
+
+    /// Brings each disk that is over its high watermark down to its low one.
+    pub fn enforce_watermarks(&self) {
+        self.evictor().enforce_watermarks();
+    }
+
+    /// Evicts down to `size` in all, or to each directory's low watermark.
+    pub fn purge(&self, size: Option<u64>) {
+        self.evictor().purge(size);
+    }
+
+    /// Has a version go before all others when room is next needed.
+    pub fn mark(&self, version: &Held) {
+        self.objects.mark(version);
+    }
+
+    /// A kept version is never evicted, and stays, superseded, where another would be removed.
+    /// False if it is too late for that.
+    pub fn keep(&self, version: &Held, folder: Folder, kept: bool) -> bool {
+        self.objects.keep(version, folder.keeper(), kept)
+    }
+
+    pub fn is_kept(&self, id: VersionId) -> bool {
+        self.space.is_kept(id)
+    }
+
+    /// Whether any kept version has lost blocks or been superseded since the last call.
+    pub fn take_kept_trouble(&self) -> bool {
+        self.space.take_kept_trouble()
+    }
+
+    // The journal and the state files.
+
+    /// Returns when the journal record and the blocks of its versions would survive a power cut.
+    pub fn save_note(
+        &self,
+        folder: Folder,
+        name: &str,
+        detail: &impl Serialize,
+        versions: &[&Held],
+    ) -> io::Result<()> {
+        self.journal.save(folder, name, detail, versions)
+    }
+
+    pub fn remove_note(&self, folder: Folder, name: &str) -> io::Result<()> {
+        self.journal.remove(folder, name)
+    }
+
+    pub fn has_notes(&self, folder: Folder) -> bool {
+        self.journal.has_records(folder)
+    }
+
+    /// The journal records that start-up found in a folder.
+    pub fn take_notes<T: DeserializeOwned>(&self, folder: Folder) -> Vec<Restored<T>> {
+        self.journal.take_restored(folder)
+    }
+
+    /// A file name that does not give `subject` away.
+    pub fn memo_name(&self, kind: &str, subject: &str) -> String {
+        self.journal.state_files().name(kind, subject)
+    }
+
+    pub fn read_memo(&self, name: &str) -> Option<Zeroizing<Vec<u8>>> {
+        self.journal.state_files().read(name)
+    }
+
+    pub fn save_memo(&self, name: &str, content: &[u8]) -> io::Result<()> {
+        self.journal.state_files().save(name, content)
+    }
+
+    pub fn save_last_run(&self, settings: &str) -> io::Result<()> {
+        self.journal.state_files().save_last_run(settings)
+    }
+
+    /// Changes nothing, and makes neither a cache nor a key.
+    pub fn last_run(dir: &Path, key_file: &Path) -> Result<String, StoreError> {
+        StateFiles::last_run(dir, key_file)
+    }
+
+    // Scans.
+
+    pub fn take_scan_due(&self) -> bool {
+        self.index.state().take_scan_due()
+    }
+
+    /// Deletes the files in one shard of every disk that no version owns. What this process may
+    /// have made, or what is not the cache's own, goes only when it is `min_age` old.
+    pub fn sweep_shard(&self, shard: u8, min_age: Duration, findings: &mut Findings) {
+        self.scanner().sweep_shard(shard, min_age, findings);
+    }
+
+    /// Deletes an index that was set aside, once there has been time to look at it.
+    pub fn sweep_home(&self, min_age: Duration) {
+        self.scanner().sweep_home(min_age);
+    }
+
+    /// The ids of up to `count` versions in the index, and where to go on from.
+    pub fn versions_after(
+        &self,
+        after: Option<VersionId>,
+        count: usize,
+    ) -> io::Result<(Vec<VersionId>, Option<VersionId>)> {
+        self.scanner().versions_after(after, count)
+    }
+
+    /// Holds a page of the index against the files, and returns where to go on from.
+    pub fn audit_records(
+        &self,
+        after: Option<VersionId>,
+        count: usize,
+        findings: &mut Findings,
+    ) -> io::Result<Option<VersionId>> {
+        self.scanner().audit_records(after, count, findings)
+    }
+
+    /// Checks the tag of every block that is present. After each step `proceed` hears its size.
+    pub fn check_tags(
+        &self,
+        version: &Held,
+        findings: &mut Findings,
+        proceed: impl FnMut(u64) -> bool,
+    ) -> io::Result<()> {
+        self.scanner().check_tags(version, findings, proceed)
+    }
+
+    // Reports.
+
+    /// One page, how many match in all, and whether more pages follow. It reads no index.
+    pub fn page(&self, query: &Query) -> (Vec<Bookmark>, u64, bool) {
+        self.objects.flush_reads();
+        self.space.page(query)
+    }
+
+    pub fn standing(&self, id: VersionId) -> Standing {
+        self.space.standing(id)
+    }
+
+    pub fn chunks(&self, version: &Held) -> Vec<ChunkInfo> {
+        self.reporter().chunks(version)
+    }
+
+    pub fn directories(&self) -> Vec<DirectoryUsage> {
+        self.reporter().directories()
+    }
+
+    pub fn namespaces(&self) -> Vec<NamespaceUsage> {
+        self.reporter().namespaces()
+    }
+
+    /// Walks every file, so it takes a while.
+    pub fn measure(&self) -> Vec<MeasuredUsage> {
+        self.reporter().measure()
+    }
+
+    /// Why the store is not doing its whole job; empty when it is.
+    pub fn troubles(&self) -> Vec<String> {
+        self.reporter().troubles()
     }
 }

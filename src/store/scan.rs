@@ -6,12 +6,15 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
+use roaring::RoaringBitmap;
 use serde::{Deserialize, Serialize};
 
-use super::disk::{DiskNumber, HOME, parse_chunk_name};
-use super::record::{Records, VersionSummary};
-use super::writer::Job;
-use super::{Held, Store, VersionId, files};
+use super::blocks::{BlockRange, Blocks, DiskNumber, Layout, parse_chunk_name};
+use super::files;
+use super::index::{Index, Records, VersionSummary};
+use super::keys::VersionId;
+use super::object::{Bodies, Held};
+use super::space::{Claim, Space};
 
 /// Blocks checked under one hold of a version's lock.
 const CHECK_STEP: u32 = 64;
@@ -36,72 +39,69 @@ pub struct Findings {
     pub checksum_failures: u64,
 }
 
-impl Store {
+pub struct Scanner<'a> {
+    pub blocks: &'a Blocks,
+    pub space: &'a Space,
+    pub bodies: &'a Bodies,
+    pub index: &'a Index,
+    /// Files from before this are not this process's work in progress.
+    pub opened_at: SystemTime,
+}
+
+impl Scanner<'_> {
     /// Deletes the files in one shard of every disk that no version owns. What this process may
     /// have made, or what is not the cache's own, goes only when it is `min_age` old.
     pub fn sweep_shard(&self, shard: u8, min_age: Duration, findings: &mut Findings) {
-        for disk in self.disk_numbers().filter(|&disk| self.disk(disk).is_present()) {
-            for file in fs::read_dir(self.disk(disk).chunks_dir().join(format!("{shard:02x}")))
-                .into_iter()
-                .flatten()
-                .flatten()
-            {
+        for disk in self.blocks.present_disks() {
+            let dir = self.blocks.disk(disk).chunks_dir().join(format!("{shard:02x}"));
+            for file in files::list(&dir) {
                 findings.files += 1;
-                let chunk = parse_chunk_name(&file.file_name())
-                    .filter(|(version, _)| version.0[0] == shard);
-                let Ok(modified) = file.metadata().and_then(|metadata| metadata.modified()) else {
-                    continue;
-                };
-                let old = is_older(modified, min_age);
-                findings.orphan_files += u64::from(match chunk {
-                    Some((version, chunk)) => {
-                        (old || modified < self.opened_at)
-                            && self.delete_if_orphan(version, chunk, disk)
-                    }
-                    None => old && files::remove(&file.path()).is_ok(),
-                });
+                if self.sweep_file(&file, disk, shard, min_age) {
+                    findings.orphan_files += 1;
+                }
             }
+        }
+    }
+
+    /// True if the file was deleted.
+    fn sweep_file(
+        &self,
+        file: &fs::DirEntry,
+        disk: DiskNumber,
+        shard: u8,
+        min_age: Duration,
+    ) -> bool {
+        let Ok(modified) = file.metadata().and_then(|metadata| metadata.modified()) else {
+            return false;
+        };
+        let old = is_older(modified, min_age);
+        match parse_chunk_name(&file.file_name()) {
+            Some((version, chunk)) if version.0[0] == shard => {
+                (old || modified < self.opened_at) && self.delete_if_orphan(version, chunk, disk)
+            }
+            _ => old && files::remove(&file.path()).is_ok(),
         }
     }
 
     fn delete_if_orphan(&self, id: VersionId, chunk: u32, disk: DiskNumber) -> bool {
-        let listed = {
-            let catalog = self.catalog.lock();
-            if catalog.lingering.contains(&id) {
-                return false;
-            }
-            // Most files belong to a small version that lies wholly on this disk.
-            match catalog.get(id) {
-                Some(item)
-                    if chunk == 0
-                        && item
-                            .regions
-                            .first()
-                            .is_some_and(|first| first.number == 0 && first.disk == disk) =>
-                {
+        match self.space.claim(id, chunk, disk) {
+            Claim::Owned => return false,
+            Claim::Unlisted => self.blocks.delete_chunk(id, chunk, disk),
+            Claim::AskVersion => {
+                let Ok(Some(version)) = self.index.version(id) else { return false };
+                let _io = version.body().lock_io();
+                if version.body().disk_of(chunk) == Some(disk) {
                     return false;
                 }
-                item => item.is_some(),
+                self.blocks.delete_chunk(id, chunk, disk);
             }
-        };
-        let version = match listed.then(|| self.version(id)) {
-            None => None,
-            Some(Ok(Some(version))) => Some(version),
-            Some(_) => return false,
-        };
-        let _io = version.as_ref().map(|version| version.io.lock());
-        let owned = version
-            .as_ref()
-            .is_some_and(|version| version.placement.read().chunks.get(&chunk) == Some(&disk));
-        if !owned {
-            self.delete_chunk(id, chunk, disk);
         }
-        !owned
+        true
     }
 
     /// Deletes an index that was set aside, once there has been time to look at it.
     pub fn sweep_home(&self, min_age: Duration) {
-        let aside = self.disk(HOME).config.path.join("index.damaged");
+        let aside = self.blocks.home().join("index.damaged");
         let changed = |path: &Path| {
             fs::metadata(path).map(|found| {
                 SystemTime::UNIX_EPOCH + Duration::from_secs(found.ctime().max(0) as u64)
@@ -118,7 +118,7 @@ impl Store {
         after: Option<VersionId>,
         count: usize,
     ) -> io::Result<(Vec<VersionId>, Option<VersionId>)> {
-        let page = self.index.read_page(&self.keys, after, count)?;
+        let page = self.index.read_page(after, count)?;
         Ok((page.versions.iter().map(|records| records.id).collect(), page.more_after))
     }
 
@@ -129,19 +129,19 @@ impl Store {
         count: usize,
         findings: &mut Findings,
     ) -> io::Result<Option<VersionId>> {
-        let page = self.index.read_page(&self.keys, after, count)?;
+        let page = self.index.read_page(after, count)?;
         findings.versions += page.versions.len() as u64;
         findings.orphan_records += page.orphans.len() as u64;
-        let _ = self.jobs.send(Job::DeleteOrphans(page.orphans));
+        self.index.delete_orphans(page.orphans);
         for records in &page.versions {
             let suspects = self.suspect_chunks(records);
+            if suspects.is_empty() {
+                continue;
+            }
             // Records can be a moment behind, so the version in memory has the last word.
-            if let Some(version) =
-                if suspects.is_empty() { None } else { self.version(records.id)? }
-            {
-                suspects
-                    .into_iter()
-                    .try_for_each(|chunk| self.reconcile(&version, chunk, findings))?;
+            let Some(version) = self.index.version(records.id)? else { continue };
+            for chunk in suspects {
+                self.reconcile(&version, chunk, findings)?;
             }
         }
         Ok(page.more_after)
@@ -153,58 +153,43 @@ impl Store {
         else {
             return Vec::new();
         };
-        let suspects = records.chunks.iter().filter(|(number, chunk)| {
-            let Some(disk) = self
-                .disk_with(chunk.directory)
-                .map(|disk| self.disk(disk))
-                .filter(|disk| disk.is_present())
-            else {
-                return false;
-            };
-            let counted = layout.disk_bytes(&chunk.blocks, layout.chunk(*number), length);
-            let end =
-                chunk.blocks.max().map_or(0, |last| layout.in_file(&(last..last + 1), length).end);
-            !fs::metadata(disk.chunk_path(records.id, *number)).is_ok_and(|file| {
-                file.len() >= end
-                    && (counted..=counted + FILE_OVERHEAD).contains(&(file.blocks() * 512))
-            })
-        });
-        suspects.map(|(number, _)| *number).collect()
-    }
-
-    fn reconcile(&self, version: &Held, chunk: u32, findings: &mut Findings) -> io::Result<()> {
-        let (layout, blocks) = (version.layout, version.layout.chunk(chunk));
-        let io = version.io.lock();
-        let Some(&disk) = version.placement.read().chunks.get(&chunk) else { return Ok(()) };
-        let path = self.disk(disk).chunk_path(version.id, chunk);
-        // A descriptor that is still open would hide that the file is gone.
-        self.open_files.remove(&(version.id, chunk));
-        let before = files::bytes_on_disk(&path);
-        // Blocks that were written just before a crash are in the file but in no bitmap.
-        let mut absent: roaring::RoaringBitmap = blocks.clone().collect();
-        absent -= &version.placement.read().present;
-        if let Ok(file) = self.chunk_file(version, chunk, Some(&io)) {
-            let mut runs = absent.iter();
-            while let Some(run) = runs.next_range() {
-                let _ = crate::platform::punch_hole(
-                    &file,
-                    layout.in_file(&(*run.start()..run.end() + 1), u64::MAX),
-                );
+        let mut suspects = Vec::new();
+        for (number, chunk) in &records.chunks {
+            let Some(disk) = self.blocks.disk_with(chunk.directory) else { continue };
+            let disk = self.blocks.disk(disk);
+            if !disk.is_present() {
+                continue;
+            }
+            let expected = FileSize::of(layout, &chunk.blocks, *number, length);
+            let on_disk = expected.on_disk..=expected.on_disk + FILE_OVERHEAD;
+            let agrees = fs::metadata(disk.chunk_path(records.id, *number)).is_ok_and(|file| {
+                file.len() >= expected.length && on_disk.contains(&(file.blocks() * 512))
+            });
+            if !agrees {
+                suspects.push(*number);
             }
         }
+        suspects
+    }
+
+    /// Frees what a chunk's file holds beyond its blocks, and checks them if it holds too little.
+    fn reconcile(&self, version: &Held, chunk: u32, findings: &mut Findings) -> io::Result<()> {
+        let body = version.body();
+        let io = body.lock_io();
+        let Some(disk) = body.disk_of(chunk) else { return Ok(()) };
+        let path = self.blocks.disk(disk).chunk_path(version.id, chunk);
+        // A descriptor that is still open would hide that the file is gone.
+        self.blocks.close_chunk(version.id, chunk);
+        let before = files::bytes_on_disk(&path);
+        self.blocks.punch_absent(body, chunk, &io);
         let after = files::bytes_on_disk(&path);
         findings.drift_bytes += before.saturating_sub(after);
-        let (counted, last) = {
-            let present = &version.placement.read().present;
-            (
-                layout.disk_bytes(present, blocks.clone(), version.length()),
-                present.range(blocks.clone()).next_back(),
-            )
-        };
+        let expected =
+            FileSize::of(version.layout, &body.placement().present, chunk, body.length());
         drop(io);
-        let end = last.map_or(0, |last| layout.in_file(&(last..last + 1), version.length()).end);
-        if after < counted || fs::metadata(&path).map_or(true, |file| file.len() < end) {
-            self.check_range(version, blocks, findings, |_| true)?;
+        let is_long_enough = fs::metadata(&path).is_ok_and(|file| file.len() >= expected.length);
+        if after < expected.on_disk || !is_long_enough {
+            self.check_range(version, version.layout.chunk(chunk), findings, |_| true)?;
         }
         Ok(())
     }
@@ -216,9 +201,11 @@ impl Store {
         findings: &mut Findings,
         mut proceed: impl FnMut(u64) -> bool,
     ) -> io::Result<()> {
-        let chunks = version.placement.read().chunks.clone();
+        let chunks = version.body().chunks();
         // An absent disk may come back with its blocks.
-        for (chunk, _) in chunks.into_iter().filter(|&(_, disk)| self.disk(disk).is_present()) {
+        for (chunk, _) in
+            chunks.into_iter().filter(|&(_, disk)| self.blocks.disk(disk).is_present())
+        {
             self.check_range(version, version.layout.chunk(chunk), findings, &mut proceed)?;
         }
         Ok(())
@@ -227,19 +214,19 @@ impl Store {
     fn check_range(
         &self,
         version: &Held,
-        blocks: super::layout::Blocks,
+        blocks: BlockRange,
         findings: &mut Findings,
         mut proceed: impl FnMut(u64) -> bool,
     ) -> io::Result<()> {
         for first in blocks.clone().step_by(CHECK_STEP as usize) {
             let step = first..(first + CHECK_STEP).min(blocks.end);
             let bytes = version.layout.disk_bytes(
-                &version.placement.read().present,
+                &version.body().placement().present,
                 step.clone(),
                 version.length(),
             );
             if bytes > 0 {
-                findings.damaged_blocks += self.check_blocks(version, step)?;
+                findings.damaged_blocks += self.bodies.check_blocks(version, step)?;
                 findings.bytes_read += bytes;
                 if !proceed(bytes) {
                     return Err(io::ErrorKind::Interrupted.into());
@@ -248,15 +235,21 @@ impl Store {
         }
         Ok(())
     }
+}
 
-    /// Makes the next reads open the version's files by name, as they would after a restart.
-    pub fn close_files(&self, version: &Held) {
-        version
-            .placement
-            .read()
-            .chunks
-            .keys()
-            .for_each(|&chunk| drop(self.open_files.remove(&(version.id, chunk))));
+/// The least that a chunk's file must measure to hold its blocks.
+struct FileSize {
+    length: u64,
+    on_disk: u64,
+}
+
+impl FileSize {
+    fn of(layout: Layout, present: &RoaringBitmap, chunk: u32, body_length: u64) -> Self {
+        let last = present.range(layout.chunk(chunk)).next_back();
+        Self {
+            length: last.map_or(0, |last| layout.in_file(&(last..last + 1), body_length).end),
+            on_disk: layout.disk_bytes(present, layout.chunk(chunk), body_length),
+        }
     }
 }
 

@@ -3,15 +3,13 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::catalog::INDEX_FACTOR;
-use super::disk::{HOME, show_uuid};
-use super::startup::Phase;
-use super::{Store, files};
-use crate::clock;
+use super::blocks::{Blocks, DiskNumber, HOME, show_uuid};
+use super::files;
+use super::index::{Index, Phase};
+use super::ingest::LastRefusal;
+use super::object::Held;
+use super::space::{INDEX_FACTOR, Space};
 use crate::config::show_size;
-
-/// Milliseconds for which a write that found no room counts against health.
-const REFUSAL_MEMORY: u64 = 30_000;
 
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 pub struct DirectoryUsage {
@@ -48,11 +46,27 @@ pub struct MeasuredUsage {
     pub disk_bytes: u64,
 }
 
-impl Store {
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct ChunkInfo {
+    pub number: u32,
+    pub directory: String,
+    pub blocks: u64,
+    pub disk_bytes: u64,
+}
+
+pub struct Reporter<'a> {
+    pub blocks: &'a Blocks,
+    pub space: &'a Space,
+    pub index: &'a Index,
+    pub last_refusal: &'a LastRefusal,
+}
+
+impl Reporter<'_> {
     pub fn directories(&self) -> Vec<DirectoryUsage> {
         let usage = |number| {
-            let (disk, (_, limits)) = (self.disk(number), self.space(number));
-            let blocks = self.catalog.lock().disks[usize::from(number)];
+            let disk = self.blocks.disk(number);
+            let (_, limits) = self.space.usage(number);
+            let blocks = self.space.disk_use(number);
             let index_bytes = if number == HOME { self.index.bytes_on_disk() } else { 0 };
             let state = if disk.is_writable() {
                 "ok"
@@ -72,15 +86,15 @@ impl Store {
                 free_bytes: limits.free,
             }
         };
-        self.disk_numbers().map(usage).collect()
+        self.blocks.disk_numbers().map(usage).collect()
     }
 
     pub fn namespaces(&self) -> Vec<NamespaceUsage> {
         let index = u128::from(self.index.bytes_on_disk());
-        let catalog = self.catalog.lock();
-        let records = u128::from(catalog.record_bytes().max(1));
-        let usage = catalog
-            .namespaces
+        let namespaces = self.space.namespaces();
+        let records: u64 = namespaces.iter().map(|namespace| namespace.record_bytes).sum();
+        let records = u128::from(records.max(1));
+        let usage = namespaces
             .iter()
             .filter(|namespace| namespace.weight > 0 || namespace.versions > 0)
             .map(|namespace| {
@@ -98,41 +112,64 @@ impl Store {
 
     /// Walks every file, so it takes a while.
     pub fn measure(&self) -> Vec<MeasuredUsage> {
-        let measure = |(usage, disk): (DirectoryUsage, &super::Disk)| MeasuredUsage {
+        let measure = |(usage, disk): (DirectoryUsage, DiskNumber)| MeasuredUsage {
             path: usage.path,
             counted_bytes: usage.used_bytes,
-            disk_bytes: files::bytes_on_disk(&disk.config.path),
+            disk_bytes: files::bytes_on_disk(&self.blocks.disk(disk).config.path),
         };
-        self.directories().into_iter().zip(&self.disks).map(measure).collect()
+        self.directories().into_iter().zip(self.blocks.disk_numbers()).map(measure).collect()
+    }
+
+    pub fn chunks(&self, version: &Held) -> Vec<ChunkInfo> {
+        let layout = version.layout;
+        let placement = version.body().placement();
+        let describe = |(&number, &disk)| ChunkInfo {
+            number,
+            directory: self.blocks.disk(disk).config.path.display().to_string(),
+            blocks: placement.present.range_cardinality(layout.chunk(number)),
+            disk_bytes: layout.disk_bytes(
+                &placement.present,
+                layout.chunk(number),
+                version.length(),
+            ),
+        };
+        placement.chunks.iter().map(describe).collect()
     }
 
     /// Why the store is not doing its whole job; empty when it is.
     pub fn troubles(&self) -> Vec<String> {
-        let mut troubles = Vec::new();
-        for number in self.disk_numbers() {
-            let (disk, (charged, limits)) = (self.disk(number), self.space(number));
-            let path = disk.config.path.display();
-            match disk.fault() {
-                _ if !disk.is_present() => troubles
-                    .push(format!("{path} is absent, so its blocks are fetched again; mount it, or if the disk is new, make {path}/chunks and restart")),
-                Some(fault) => troubles.push(format!("{path} takes no writes: {fault}")),
-                None if charged >= limits.limit && limits.limit < limits.size => {
-                    troubles.push(format!("{path} has no room: its file system has {} free; free some, or lower min_free", show_size(limits.free)));
-                }
-                None => {}
-            }
-        }
-        if *self.phase.borrow() == Phase::Unavailable {
+        let mut troubles: Vec<_> =
+            self.blocks.disk_numbers().filter_map(|disk| self.disk_trouble(disk)).collect();
+        if self.index.state().phase() == Phase::Unavailable {
             troubles.push("the index does not open, so nothing is cached".into());
         }
-        troubles.extend(
-            self.index.fault().map(|fault| format!("the index cannot be written: {fault}")),
-        );
-        if let Some((at, cause)) = &*self.last_refusal.lock()
-            && clock::now() < at + REFUSAL_MEMORY
-        {
+        if let Some(fault) = self.index.fault() {
+            troubles.push(format!("the index cannot be written: {fault}"));
+        }
+        if let Some(cause) = self.last_refusal.recent() {
             troubles.push(format!("responses are being streamed without being cached: {cause}"));
         }
         troubles
+    }
+
+    fn disk_trouble(&self, number: DiskNumber) -> Option<String> {
+        let disk = self.blocks.disk(number);
+        let path = disk.config.path.display();
+        if !disk.is_present() {
+            return Some(format!(
+                "{path} is absent, so its blocks are fetched again; mount it, or if the disk is new, make {path}/chunks and restart"
+            ));
+        }
+        if let Some(fault) = disk.fault() {
+            return Some(format!("{path} takes no writes: {fault}"));
+        }
+        let (charged, limits) = self.space.usage(number);
+        if charged >= limits.limit && limits.limit < limits.size {
+            let free = show_size(limits.free);
+            return Some(format!(
+                "{path} has no room: its file system has {free} free; free some, or lower min_free"
+            ));
+        }
+        None
     }
 }

@@ -1,0 +1,333 @@
+//! Bodies as sealed blocks in sparse chunk files, spread over the storage directories.
+//!
+//! [`Blocks`] owns the directories, the open files and the memory tier. A [`Body`] is one version's
+//! map of its blocks, which only this wing changes. Nothing here counts space or saves records: whoever
+//! changes a body holds its `io` lock and tells the catalog and the index before letting go.
+
+mod body;
+mod buffer;
+mod cipher;
+mod disk;
+mod layout;
+mod memory;
+mod pieces;
+mod write_mode;
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use quick_cache::sync::Cache;
+use roaring::RoaringBitmap;
+use rustix::io::Errno;
+
+pub use body::{Body, Chunks, IoGuard, UNKNOWN};
+pub use disk::{Disk, DiskNumber, HOME, Limits, parse_chunk_name, show_uuid};
+pub use layout::{BlockRange, Layout, MAX_INLINE};
+use memory::MemoryTier;
+pub use pieces::Pieces;
+use write_mode::WriteMode;
+
+use crate::platform;
+use crate::policy::range::Span;
+use crate::store::files;
+use crate::store::keys::VersionId;
+
+/// Only writes this large, to objects this long, may go around the page cache.
+const STREAM_WRITE: usize = 256 << 10;
+const STREAM_LENGTH: u64 = 64 << 20;
+
+/// How many chunk files stay open.
+pub fn open_file_budget() -> usize {
+    (platform::file_limit() / 8).clamp(8, 16_384)
+}
+
+/// The process is short of descriptors or memory; nothing is wrong with the data.
+pub fn is_out_of_resources(error: &io::Error) -> bool {
+    matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM))
+}
+
+/// When written blocks should reach the disk itself.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Flush {
+    Whenever,
+    /// They are about to be synced.
+    Soon,
+}
+
+pub struct Blocks {
+    disks: Vec<Disk>,
+    open_files: Cache<(VersionId, u32), Arc<File>>,
+    memory: MemoryTier,
+}
+
+impl Blocks {
+    pub fn new(disks: Vec<Disk>, memory_bytes: u64) -> Self {
+        Self {
+            disks,
+            open_files: Cache::new(open_file_budget()),
+            memory: MemoryTier::new(memory_bytes),
+        }
+    }
+
+    /// The geometry that suits the smallest directory.
+    pub fn layout(&self) -> Layout {
+        let sizes = self.disks.iter().map(|disk| disk.limits(0).size);
+        Layout::for_capacity(sizes.filter(|&size| size > 0).min().unwrap_or(0))
+    }
+
+    /// The cache directory.
+    pub fn home(&self) -> &Path {
+        &self.disk(HOME).config.path
+    }
+
+    pub fn disk(&self, number: DiskNumber) -> &Disk {
+        &self.disks[usize::from(number)]
+    }
+
+    pub fn disk_numbers(&self) -> impl Iterator<Item = DiskNumber> + use<> {
+        0..self.disks.len() as DiskNumber
+    }
+
+    pub fn present_disks(&self) -> impl Iterator<Item = DiskNumber> {
+        self.disk_numbers().filter(|&disk| self.disk(disk).is_present())
+    }
+
+    pub fn writable_disks(&self) -> impl Iterator<Item = DiskNumber> {
+        self.disk_numbers().filter(|&disk| self.disk(disk).is_writable())
+    }
+
+    /// None for a directory that has been retired.
+    pub fn disk_with(&self, uuid: [u8; 16]) -> Option<DiskNumber> {
+        let matching = self.disk_numbers().filter(|&disk| self.disk(disk).uuid == uuid);
+        matching.min_by_key(|&disk| !self.disk(disk).is_present())
+    }
+
+    /// Whether all the disks that hold a body's blocks are present.
+    pub fn is_within_reach(&self, body: &Body) -> bool {
+        body.placement().chunks.values().all(|&disk| self.disk(disk).is_present())
+    }
+
+    /// A start of `span`, if that can be had without waiting for a disk. The span must not be
+    /// empty, and must lie within the body.
+    pub fn read_now(&self, body: &Body, span: &Span) -> Option<Bytes> {
+        if let Some(content) = body.inline() {
+            return Some(content.slice(span.start as usize..span.end as usize));
+        }
+        let blocks = body.readable(span)?;
+        let file = self.open_files.get(&(body.id, body.layout.chunk_of(blocks.start)))?;
+        let content =
+            body.decrypt(&blocks, |slots, at| platform::read_cached(&file, slots, at)).ok()?;
+        Some(body.cut(&blocks, content, span))
+    }
+
+    /// As `read_now`, but all of `span`, and from memory where a small body is read whole again and again.
+    pub fn read_hot(&self, body: &Body, span: &Span) -> Option<Bytes> {
+        let length = body.length();
+        let suits_memory = MemoryTier::takes(length);
+        if suits_memory && let Some(content) = self.memory.get(body.id) {
+            return Some(content.slice(span.start as usize..span.end as usize));
+        }
+        let bytes = self.read_now(body, span)?;
+        if bytes.len() as u64 != span.end - span.start {
+            return None;
+        }
+        if suits_memory && *span == (0..length) {
+            self.memory.insert(body.id, &bytes);
+        }
+        Some(bytes)
+    }
+
+    /// The part of `span` that lies in `blocks`, which come from [`Body::readable`]. It waits for the disk.
+    pub fn read(&self, body: &Body, blocks: &BlockRange, span: &Span) -> io::Result<Bytes> {
+        let file = self.lock_and_open(body, body.layout.chunk_of(blocks.start))?;
+        let content = body.decrypt(blocks, |slots, at| file.read_exact_at(slots, at))?;
+        Ok(body.cut(blocks, content, span))
+    }
+
+    /// Those of `blocks` in the first one's chunk that fail their tags, and all that a short or
+    /// missing file has lost.
+    pub fn find_damaged(
+        &self,
+        body: &Body,
+        blocks: BlockRange,
+        io: &IoGuard,
+    ) -> io::Result<Vec<u32>> {
+        let chunk = body.layout.chunk_of(blocks.start);
+        let whole = body.layout.chunk(chunk);
+        let present =
+            |blocks: BlockRange| body.placement().present.range(blocks).collect::<Vec<_>>();
+        let file = match self.open(body, chunk, io) {
+            Ok(file) => file,
+            Err(error) if is_out_of_resources(&error) => return Err(error),
+            Err(_) => return Ok(present(whole)),
+        };
+        let size = file.metadata().map_or(u64::MAX, |metadata| metadata.len());
+        let slots = u32::try_from(size / u64::from(body.layout.slot)).unwrap_or(u32::MAX);
+        let is_cut_short = whole.start.saturating_add(slots) < blocks.end;
+        let end = if is_cut_short { whole.end } else { blocks.end.min(whole.end) };
+        let fails = |&block: &u32| {
+            body.decrypt(&(block..block + 1), |slots, at| file.read_exact_at(slots, at)).is_err()
+        };
+        Ok(present(blocks.start..end).into_iter().filter(fails).collect())
+    }
+
+    /// None where the chunk has no file, or none that can be written any more.
+    pub fn open_for_writing(
+        &self,
+        body: &Body,
+        chunk: u32,
+        io: &IoGuard,
+    ) -> io::Result<Option<Arc<File>>> {
+        if !body.disk_of(chunk).is_some_and(|disk| self.disk(disk).is_writable()) {
+            return Ok(None);
+        }
+        match self.open(body, chunk, io) {
+            Ok(file) if file.metadata()?.nlink() > 0 => Ok(Some(file)),
+            Err(error) if is_out_of_resources(&error) => Err(error),
+            _ => Ok(None),
+        }
+    }
+
+    pub fn create_chunk(
+        &self,
+        body: &Body,
+        chunk: u32,
+        disk: DiskNumber,
+        _io: &IoGuard,
+    ) -> io::Result<Arc<File>> {
+        let file = Arc::new(self.disk(disk).open_chunk(body.id, chunk, true)?);
+        self.open_files.insert((body.id, chunk), file.clone());
+        body.add_chunk(chunk, disk);
+        Ok(file)
+    }
+
+    /// Writes the slots from [`Body::seal`] to their chunk's file, and marks the blocks present.
+    pub fn write(
+        &self,
+        body: &Body,
+        blocks: &BlockRange,
+        file: &File,
+        slots: &[u8],
+        flush: Flush,
+        _io: &IoGuard,
+    ) -> io::Result<()> {
+        let chunk = body.layout.chunk_of(blocks.start);
+        let at = body.layout.in_file(blocks, body.length()).start;
+        let streaming = body.length() >= STREAM_LENGTH
+            && slots.len() >= STREAM_WRITE
+            && slots.len().is_multiple_of(buffer::PAGE);
+        if flush == Flush::Soon {
+            file.write_all_at(slots, at)?;
+            platform::start_writing_out(file, at, slots.len());
+        } else if streaming && let Some(disk) = body.disk_of(chunk) {
+            write_quickest(self.disk(disk), body.id, chunk, file, slots, at)?;
+        } else {
+            file.write_all_at(slots, at)?;
+        }
+        body.add_blocks(blocks.clone());
+        Ok(())
+    }
+
+    /// Forgets blocks of one chunk and frees their space. Returns the blocks that went, which are
+    /// the whole chunk where its file had to go, or None if it had none.
+    pub fn remove(&self, body: &Body, blocks: BlockRange, io: &IoGuard) -> Option<BlockRange> {
+        let chunk = body.layout.chunk_of(blocks.start);
+        let whole = body.layout.chunk(chunk);
+        let disk = body.disk_of(chunk)?;
+        body.remove_blocks(blocks.clone());
+        let others_remain = body.placement().present.range_cardinality(whole.clone()) > 0;
+        if others_remain {
+            let hole = body.layout.in_file(&blocks, u64::MAX);
+            let punched =
+                self.open(body, chunk, io).and_then(|file| platform::punch_hole(&file, hole));
+            if !punched.is_err_and(|error| error.kind() == io::ErrorKind::Unsupported) {
+                return Some(blocks);
+            }
+        }
+        body.remove_chunk(chunk);
+        self.delete_chunk(body.id, chunk, disk);
+        Some(whole)
+    }
+
+    /// Frees the blocks that are in a chunk's file but in no bitmap, as after a crash.
+    pub fn punch_absent(&self, body: &Body, chunk: u32, io: &IoGuard) {
+        let mut absent: RoaringBitmap = body.layout.chunk(chunk).collect();
+        absent -= &body.placement().present;
+        let Ok(file) = self.open(body, chunk, io) else { return };
+        let mut runs = absent.iter();
+        while let Some(run) = runs.next_range() {
+            let hole = body.layout.in_file(&(*run.start()..run.end() + 1), u64::MAX);
+            let _ = platform::punch_hole(&file, hole);
+        }
+    }
+
+    pub fn sync_chunk(&self, body: &Body, chunk: u32) -> io::Result<()> {
+        self.lock_and_open(body, chunk)?.sync_data()
+    }
+
+    /// Makes the next use open the file by name.
+    pub fn close_chunk(&self, version: VersionId, chunk: u32) {
+        self.open_files.remove(&(version, chunk));
+    }
+
+    /// Makes the next reads open a body's files by name, as they would after a restart.
+    pub fn close_files(&self, body: &Body) {
+        for &chunk in body.placement().chunks.keys() {
+            self.close_chunk(body.id, chunk);
+        }
+    }
+
+    pub fn delete_chunk(&self, version: VersionId, chunk: u32, disk: DiskNumber) {
+        self.close_chunk(version, chunk);
+        self.memory.remove(version);
+        if let Err(error) = files::remove(&self.disk(disk).chunk_path(version, chunk)) {
+            self.disk(disk).record_write_error(&error);
+        }
+    }
+
+    /// Takes the body's lock only if the file is not open yet.
+    fn lock_and_open(&self, body: &Body, chunk: u32) -> io::Result<Arc<File>> {
+        match self.open_files.get(&(body.id, chunk)) {
+            Some(file) => Ok(file),
+            None => self.open(body, chunk, &body.lock_io()),
+        }
+    }
+
+    /// Opens under the body's lock, so that a file just deleted is never kept open as current.
+    fn open(&self, body: &Body, chunk: u32, _io: &IoGuard) -> io::Result<Arc<File>> {
+        if let Some(file) = self.open_files.get(&(body.id, chunk)) {
+            return Ok(file);
+        }
+        let disk = body.disk_of(chunk).ok_or(io::ErrorKind::NotFound)?;
+        let file = Arc::new(self.disk(disk).open_chunk(body.id, chunk, false)?);
+        self.open_files.insert((body.id, chunk), file.clone());
+        Ok(file)
+    }
+}
+
+/// Writes through the page cache or around it, whichever has been quicker on this disk.
+fn write_quickest(
+    disk: &Disk,
+    version: VersionId,
+    chunk: u32,
+    file: &File,
+    slots: &[u8],
+    at: u64,
+) -> io::Result<()> {
+    let mode = disk.write_modes.choose();
+    let began = Instant::now();
+    if mode == WriteMode::Buffered {
+        file.write_all_at(slots, at)?;
+    } else if platform::write_direct(&disk.chunk_path(version, chunk), slots, at).is_err() {
+        // Counted as very slow, so that it is seldom tried again.
+        disk.write_modes.record(mode, 1, Duration::from_secs(1));
+        return file.write_all_at(slots, at);
+    }
+    disk.write_modes.record(mode, slots.len(), began.elapsed());
+    Ok(())
+}

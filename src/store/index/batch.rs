@@ -1,0 +1,86 @@
+//! Turning dirty entries into sealed changes, and committing them together.
+
+use std::io;
+use std::sync::Arc;
+
+use super::codec::Codec;
+use super::db::{Change, Db, chunk_key};
+use super::record;
+use crate::store::blocks::UNKNOWN;
+use crate::store::keys::Keys;
+use crate::store::object::{Entry, Held, Role};
+use crate::store::space::{Space, counted_bytes};
+
+pub struct Batch<'a> {
+    db: &'a Db,
+    keys: &'a Keys,
+    codec: &'a Codec,
+    space: &'a Space,
+    /// Not yet committed, with the entries that they came from. Both are kept while the index fails.
+    changes: Vec<Change>,
+    entries: Vec<Arc<Entry>>,
+}
+
+impl<'a> Batch<'a> {
+    pub fn new(db: &'a Db, keys: &'a Keys, codec: &'a Codec, space: &'a Space) -> Self {
+        Self { db, keys, codec, space, changes: Vec::new(), entries: Vec::new() }
+    }
+
+    pub fn delete(&mut self, key: Vec<u8>) {
+        self.changes.push(Change::Delete { key });
+    }
+
+    /// All of one entry's changes go in one batch, so a replacement or removal is atomic.
+    pub fn add_entries(&mut self, entries: &[Arc<Entry>]) -> io::Result<()> {
+        self.entries.extend_from_slice(entries);
+        for entry in entries {
+            let (dropped, live) = entry.take_changes();
+            self.changes.extend(dropped.into_iter().map(Change::DeleteVersion));
+            for version in live {
+                if version.length() != UNKNOWN && version.role() != Role::Unsent {
+                    self.add_version(&version)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn add_version(&mut self, version: &Held) -> io::Result<()> {
+        let unsaved = version.take_unsaved();
+        if unsaved.version
+            && let Some(record) = self.codec.version_record(version)
+        {
+            let plain = record::encode(&record)?;
+            self.space.resize(version.id, record.length, counted_bytes(plain.len(), record.length));
+            self.put(version.id.0.to_vec(), &plain)?;
+        }
+        for chunk in unsaved.chunks {
+            let key = chunk_key(version.id, chunk);
+            match self.codec.chunk_record(version, chunk) {
+                Some(record) => self.put(key, &record::encode(&record)?)?,
+                None => self.delete(key),
+            }
+        }
+        Ok(())
+    }
+
+    fn put(&mut self, key: Vec<u8>, plain: &[u8]) -> io::Result<()> {
+        self.changes.push(Change::Put { sealed: self.keys.seal_record(&key, plain)?, key });
+        Ok(())
+    }
+
+    pub fn commit(&mut self) -> io::Result<()> {
+        if !self.changes.is_empty() {
+            let was_failing = self.db.fault().is_some();
+            if let Err(error) = self.db.commit(&self.changes) {
+                if !was_failing {
+                    tracing::warn!(%error, "cannot write the index; changes wait in memory");
+                }
+                return Err(error);
+            }
+        }
+        self.changes.clear();
+        self.entries.clear();
+        Ok(())
+    }
+}

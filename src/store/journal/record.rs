@@ -1,0 +1,47 @@
+//! What a journal file holds. `docs/storage-format.md` describes it.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::store::index::{ChunkRecord, VersionRecord};
+use crate::store::keys::VersionId;
+use crate::store::space::Keeper;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Folder {
+    Pins,
+    Uploads,
+}
+
+impl Folder {
+    pub(super) const ALL: [Self; 2] = [Self::Pins, Self::Uploads];
+
+    pub(in crate::store) fn keeper(self) -> Keeper {
+        match self {
+            Self::Pins => Keeper::Pin,
+            Self::Uploads => Keeper::Upload,
+        }
+    }
+
+    pub(super) fn name(self) -> &'static str {
+        match self {
+            Self::Pins => "pins",
+            Self::Uploads => "uploads",
+        }
+    }
+}
+
+/// Enough of a version to restore its records in the index.
+#[derive(Serialize, Deserialize)]
+pub struct Snapshot {
+    pub id: VersionId,
+    pub record: VersionRecord,
+    pub chunks: Vec<(u32, ChunkRecord)>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct JournalRecord {
+    pub versions: Vec<Snapshot>,
+    /// The owner's own record.
+    pub detail: Bytes,
+}

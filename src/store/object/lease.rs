@@ -1,0 +1,31 @@
+//! A reader's claim on the bytes that it has yet to read.
+
+use std::sync::Arc;
+
+use super::entry::Held;
+use super::readers::Unread;
+use crate::policy::range::Span;
+
+/// Keeps eviction away from the bytes that a reader has yet to read.
+pub struct Lease {
+    version: Held,
+    unread: Arc<Unread>,
+}
+
+impl Held {
+    pub fn lease(&self, span: Span) -> Lease {
+        Lease { version: self.clone(), unread: self.readers.add(span) }
+    }
+}
+
+impl Lease {
+    pub fn advance(&self, to: u64) {
+        self.unread.advance(to);
+    }
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        self.version.readers.remove(&self.unread);
+    }
+}
