@@ -10,11 +10,13 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
+from harness.process import CLEAN_ENV
+
 from . import wrk
 from .client import connect
 from .content import check, scattered
 from .far_origin import FarOrigin, Link, run_far_origin
-from .process import CLEAN_ENV, CLIENT_CORE, PATIENCE_SECONDS, PROXY_CORE, on_core
+from .process import CLIENT_CORE, PATIENCE_SECONDS, PROXY_CORE, on_core
 from .proxy import Proxy, run_proxy
 from .table import mib, milliseconds, print_table
 from .workloads import KIB, MIB

@@ -3,9 +3,11 @@
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from http.server import ThreadingHTTPServer
+
+from harness.threaded import QuietHandler, serving
 
 from .content import PIECE, pieces
 
@@ -83,18 +85,9 @@ class FarOrigin(ThreadingHTTPServer):
         raise TimeoutError("the origin is still sending")
 
 
-class Handler(BaseHTTPRequestHandler):
+class Handler(QuietHandler):
     server: FarOrigin
     protocol_version = "HTTP/1.1"
-    disable_nagle_algorithm = True
-
-    def handle(self) -> None:
-        # A cache hangs up on a response that it no longer needs.
-        with suppress(ConnectionError):
-            super().handle()
-
-    def log_message(self, format: str, *args: object) -> None:
-        pass
 
     def do_HEAD(self) -> None:
         with self.server.responding():
@@ -126,9 +119,6 @@ class Handler(BaseHTTPRequestHandler):
 
 @contextmanager
 def run_far_origin(size: int, link: Link) -> Iterator[FarOrigin]:
-    with FarOrigin(size, link) as origin:
-        threading.Thread(target=origin.serve_forever, args=(0.05,), daemon=True).start()
-        try:
-            yield origin
-        finally:
-            origin.shutdown()
+    origin = FarOrigin(size, link)
+    with serving(origin, poll_seconds=0.05):
+        yield origin

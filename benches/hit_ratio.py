@@ -5,7 +5,7 @@ from random import Random
 
 from . import lru, workloads
 from .client import connect
-from .origin import run_origin
+from .origin import add_sparse_file, run_origin
 from .proxy import run_proxy
 from .table import print_table
 from .workloads import CACHE_SIZE, Read
@@ -42,11 +42,11 @@ def run(scratch: Path) -> None:
 def bytes_fetched(home: Path, reads: list[Read], *flags: str) -> int:
     with run_origin(home / "origin") as origin:
         for file in {read.file for read in reads}:
-            origin.add_sparse_file(file.path, file.size)
+            add_sparse_file(origin, file.path, file.size)
         with run_proxy(home, origin, "--max-size", str(CACHE_SIZE), *flags) as proxy:
             proxy.wait_until_loaded()
             with connect(proxy.url) as client:
                 for read in reads:
                     if client.drain(read.file.path, read.span) != read.size:
                         raise RuntimeError(f"wrong length for {read}")
-        return origin.file_bytes_sent()
+        return origin.body_bytes_sent()

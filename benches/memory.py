@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from .client import connect
-from .origin import run_origin
+from .origin import add_sparse_file, run_origin
 from .proxy import run_proxy
 from .table import mib, print_table
 
@@ -12,7 +12,7 @@ SIZE = 10 << 30
 
 def run(scratch: Path) -> None:
     with run_origin(scratch / "origin") as origin, run_proxy(scratch, origin) as proxy:
-        origin.add_sparse_file("/huge", SIZE)
+        add_sparse_file(origin, "/huge", SIZE)
         with connect(proxy.url) as client:
             if client.drain("/huge") != SIZE:
                 raise RuntimeError("the body was cut short")

@@ -8,24 +8,17 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from .process import PROXY_CORE, Process, running
+from harness import nginx
+from harness.process import Command, claimed_port, running
+
+from .process import PROXY_CORE, MeteredProcess, started_on
 from .proxy import Upstream, run_proxy
 
 OURS, NGINX, SLICE, VARNISH = SERVERS = ("rangecache", "nginx", "nginx with slice", "Varnish")
 
 # The peers get rangecache's default size and their usual tuning, and write no access log.
-NGINX_CONFIG = """
-daemon off;
-{user}
-pid nginx.pid;
-worker_processes 1;
-events {{ worker_connections 2048; }}
-http {{
-    client_body_temp_path temp;
-    proxy_temp_path temp;
-    fastcgi_temp_path temp;
-    scgi_temp_path temp;
-    uwsgi_temp_path temp;
+NGINX_MAIN = "worker_processes 1; events { worker_connections 2048; }"
+NGINX_HTTP = """
     access_log off;
     keepalive_requests 100000000;
     sendfile on;
@@ -49,7 +42,6 @@ http {{
             {slicing}
         }}
     }}
-}}
 """
 SLICING = """
             slice 1m;
@@ -60,7 +52,7 @@ SLICING = """
 
 @dataclass(frozen=True)
 class Server:
-    process: Process
+    process: MeteredProcess
     url: str
 
 
@@ -80,37 +72,31 @@ def run_server(name: str, home: Path, origin: Upstream) -> Iterator[Server]:
 
 @contextmanager
 def run_peer(name: str, home: Path, origin: str) -> Iterator[Server]:
-    # This socket never listens, but keeps the port from other takers.
-    with socket.socket() as claim:
-        claim.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        claim.bind(("127.0.0.1", 0))
-        command = peer_command(name, home, address := f"127.0.0.1:{claim.getsockname()[1]}", origin)
+    with claimed_port() as port:
+        address = f"127.0.0.1:{port}"
 
         def is_listening() -> bool:
             with socket.socket() as probe:
-                return probe.connect_ex(claim.getsockname()) == 0
+                return probe.connect_ex(("127.0.0.1", port)) == 0
 
-        with running(command, home / "stdout", PROXY_CORE, home / "stderr") as process:
+        command = peer_command(name, home, address, origin)
+        peer = running(command, home / "stdout", is_listening, log=home / "stderr")
+        with started_on(PROXY_CORE, peer) as process:
             try:
-                process.wait_until(f"{name} to start", is_listening)
-                yield Server(process, f"http://{address}")
+                yield Server(MeteredProcess(process), f"http://{address}")
             finally:
                 # Killing the parent instead would leave its workers running.
                 process.stop()
 
 
-def peer_command(name: str, home: Path, address: str, origin: str) -> list[str]:
+def peer_command(name: str, home: Path, address: str, origin: str) -> Command:
     if name == VARNISH:
         return [
             *("varnishd", "-F", "-a", address, "-b", origin, "-s", "malloc,10g"),
             *("-n", str(home / "state"), "-j", "none", "-T", "none"),
         ]
-    config = NGINX_CONFIG.format(
-        # Workers would otherwise become a user that cannot enter the scratch directory.
-        user="user root;" if os.geteuid() == 0 else "",
-        origin=origin,
-        address=address,
-        slicing=SLICING if name == SLICE else "",
-    )
-    (home / "nginx.conf").write_text(config)
-    return ["nginx", "-p", str(home), "-c", "nginx.conf", "-e", "stderr"]
+    # Workers would otherwise become a user that cannot enter the scratch directory.
+    user = "user root;" if os.geteuid() == 0 else ""
+    slicing = SLICING if name == SLICE else ""
+    http = NGINX_HTTP.format(origin=origin, address=address, slicing=slicing)
+    return nginx.configure(home, user + NGINX_MAIN, http)

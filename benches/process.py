@@ -1,17 +1,18 @@
-"""Child processes, and what they cost."""
+"""What a server's process costs, and the core that it runs on."""
 
 import os
-import subprocess
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from pathlib import Path
+from typing import TypeVar
+
+from harness.process import Process
+
+T = TypeVar("T")
 
 # Only a failing benchmark waits this long.
 PATIENCE_SECONDS = 600
-
-# Leaves out proxy variables and settings, which would send traffic elsewhere.
-CLEAN_ENV = {"PATH": os.environ["PATH"]}
 
 # Where speed is measured, the cache has one core, and its clients and origin share another.
 PROXY_CORE, CLIENT_CORE = 0, 1
@@ -28,20 +29,22 @@ def on_core(core: int) -> Iterator[None]:
         os.sched_setaffinity(0, before)
 
 
-class Process:
-    def __init__(
-        self, command: Sequence[str | Path], output: Path, errors: Path | None = None
-    ) -> None:
-        self._started = time.monotonic()
-        with output.open("wb") as stdout, errors.open("wb") if errors else nullcontext() as stderr:
-            self._child = subprocess.Popen(
-                command, env=CLEAN_ENV, stdin=subprocess.DEVNULL, stdout=stdout, stderr=stderr
-            )
-        self._errors = errors
+@contextmanager
+def started_on(core: int | None, server: AbstractContextManager[T]) -> Iterator[T]:
+    """Pins the server, and leaves the `with` block where it was."""
+    with ExitStack() as stack:
+        with nullcontext() if core is None else on_core(core):
+            started = stack.enter_context(server)
+        yield started
+
+
+class MeteredProcess:
+    def __init__(self, child: Process) -> None:
+        self._child = child
         self._proc = Path(f"/proc/{self._child.pid}")
 
     def age(self) -> float:
-        return time.monotonic() - self._started
+        return time.monotonic() - self._child.started_at
 
     def cpu_seconds(self) -> float:
         user, system = (self._proc / "stat").read_text().rpartition(")")[2].split()[11:13]
@@ -79,14 +82,7 @@ class Process:
             Path(f"/proc/{pid}/clear_refs").write_text("5")
 
     def wait_until(self, what: str, condition: Callable[[], bool], every: float = 0.01) -> None:
-        deadline = time.monotonic() + PATIENCE_SECONDS
-        while not condition():
-            if self._child.poll() is not None:
-                said = self._errors.read_text()[-1000:] if self._errors else ""
-                raise ChildProcessError(f"{self._child.args!r} ended before {what}\n{said}")
-            if time.monotonic() > deadline:
-                raise TimeoutError(f"gave up waiting for {what}")
-            time.sleep(every)
+        self._child.wait_until(what, condition, every, PATIENCE_SECONDS)
 
     def wait_until_idle(self) -> None:
         def is_idle() -> bool:
@@ -106,27 +102,9 @@ class Process:
 
         self.wait_until("background work to end", is_quiet)
 
-    def stop(self) -> None:
-        self._child.terminate()
-        self._child.wait(PATIENCE_SECONDS)
-
     def kill(self) -> None:
-        self._child.kill()
-        self._child.wait()
+        self._child.kill_and_wait()
 
 
 def memory(pid: int, field: str) -> int:
     return int(Path(f"/proc/{pid}/status").read_text().split(f"{field}:")[1].split()[0]) << 10
-
-
-@contextmanager
-def running(
-    command: Sequence[str | Path], output: Path, core: int | None = None, errors: Path | None = None
-) -> Iterator[Process]:
-    with nullcontext() if core is None else on_core(core):
-        process = Process(command, output, errors)
-    try:
-        yield process
-        process.stop()
-    finally:
-        process.kill()

@@ -1,15 +1,16 @@
-"""The binary that RANGECACHE_BIN names, serving."""
+"""rangecache with its admin listener, and its process metered."""
 
 import json
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
+import harness.proxy
+
 from .client import connect
-from .process import Process, running
+from .process import PATIENCE_SECONDS, MeteredProcess, started_on
 
 # What the cache leaves free on a file system, whatever the settings.
 LEAST_FREE = 1 << 20
@@ -31,7 +32,7 @@ class Stats:
 
 @dataclass(frozen=True)
 class Proxy:
-    process: Process
+    process: MeteredProcess
     url: str
     admin_url: str
     admin_token_file: Path
@@ -59,17 +60,9 @@ def run_proxy(
 
     `logging` keeps the default access log, and so its cost, and sends it to a file.
     """
-    home.mkdir(parents=True, exist_ok=True)
-    banner = home / "stdout"
-    command: list[str | Path] = [
-        *(os.environ["RANGECACHE_BIN"], "serve", "--origin", origin.url),
-        *("--listen", "127.0.0.1:0", "--admin-listen", "127.0.0.1:0"),
-        *("--cache-dir", home / "cache", "--key-file", home / "key"),
-        *("--min-free", "0", "--log-level", "info" if logging else "warn"),
-        *flags,
-    ]
-    with running(command, banner, core, home / "stderr" if logging else None) as process:
-        signs = ("listening on ", "admin on ", "Try: ")
-        process.wait_until("its banner", lambda: all(sign in banner.read_text() for sign in signs))
-        url, admin_url = (banner.read_text().split(sign)[1].split()[0] for sign in signs[:2])
-        yield Proxy(process, url, admin_url, home / "key.admin-token")
+    level, log = ("info", home / "stderr") if logging else ("warn", None)
+    usual = ("--origin", origin.url, "--admin-listen", "127.0.0.1:0", "--log-level", level)
+    with started_on(core, harness.proxy.run_proxy(home, *usual, *flags, log=log)) as proxy:
+        process = MeteredProcess(proxy.process)
+        yield Proxy(process, proxy.url, proxy.banner.admin_url(), home / "key.admin-token")
+        proxy.process.stop(PATIENCE_SECONDS)

@@ -10,8 +10,10 @@ from pathlib import Path
 from statistics import median
 from urllib.parse import urlencode
 
+from harness.nginx import Nginx
+
 from .client import connect
-from .origin import Origin, run_origin
+from .origin import run_origin
 from .proxy import Proxy, run_proxy
 from .table import mib, print_table
 from .wrk import request_small_objects
@@ -65,7 +67,7 @@ def measure(scratch: Path, objects: int) -> Figures:
     shutil.rmtree(home)
 
 
-def fill(home: Path, origin: Origin, objects: int) -> Figures:
+def fill(home: Path, origin: Nginx, objects: int) -> Figures:
     with run_proxy(home, origin) as proxy:
         proxy.wait_until_loaded()
         with connect(proxy.url) as client:

@@ -90,7 +90,7 @@ def compare(scratch: Path, scale: int, heats: Sequence[Sequence[str]]) -> None:
     ):
         sizes = {f"object-{number}": scale * KIB for number in range(scale)}
         for file, size in (sizes | {"sample": SAMPLE, "big": scale * BIG}).items():
-            write_file(origin.home / "files" / file, size)
+            write_file(origin.files / file, size)
         for heat in heats:
             race(heat, origin, near)
             race([name for name in heat if name in SEEKERS], far_origin, far)

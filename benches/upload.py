@@ -28,7 +28,7 @@ def write_plainly(home: Path) -> float:
 def accept(home: Path) -> float:
     """The origin is down, so that no delivery competes."""
     with run_origin(home / "origin") as origin:
-        origin.process.stop()
+        origin.stop()
         flags = ("--write-back", "--max-size", str(2 * SIZE + (64 << 20)))
         with run_proxy(home, origin, *flags, logging=True) as proxy, connect(proxy.url) as client:
             proxy.wait_until_loaded()

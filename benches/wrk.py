@@ -6,7 +6,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Self
 
-from .process import CLEAN_ENV
+from harness.process import CLEAN_ENV
 
 COUNTER = Path(__file__).with_name("counter.lua")
 HITS = Path(__file__).with_name("hits.lua")

@@ -11,7 +11,8 @@ from urllib.request import ProxyHandler, Request, build_opener
 
 from playwright.sync_api import Browser, expect, sync_playwright
 
-from servers import CLEAN_ENV, PATIENCE_SECONDS, run_proxy
+from harness.process import CLEAN_ENV, PATIENCE_SECONDS
+from harness.proxy import run_proxy
 
 # A browser calls home unless it is told not to.
 LOOPBACK_ONLY = [

@@ -5,7 +5,7 @@ import random
 import subprocess
 from pathlib import Path
 
-from servers import CLEAN_ENV, PATIENCE_SECONDS
+from harness.process import CLEAN_ENV, PATIENCE_SECONDS
 
 
 def run(*command: str | Path, env: dict[str, str] | None = None, cwd: Path | None = None) -> str:

@@ -3,8 +3,9 @@ from pathlib import Path
 
 import pytest
 
+from harness.nginx import Nginx, run_nginx
+from harness.proxy import Proxy, run_proxy
 from s3 import S3, run_s3
-from servers import Nginx, Proxy, run_nginx, run_proxy
 from stress import Server
 
 

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import boto3
 from botocore.config import Config
 
-from servers import running
+from harness.process import running
 
 if TYPE_CHECKING:
     from types_boto3_s3 import S3Client

@@ -1,10 +1,8 @@
 """A server that tests may mistreat, and a load that checks every byte it gets."""
 
 import json
-import os
 import random
 import signal
-import subprocess
 import threading
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -14,7 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from clients import noise
-from servers import CLEAN_ENV, PATIENCE_SECONDS, Nginx, wait_until
+from harness.nginx import Nginx
+from harness.process import PATIENCE_SECONDS, Process, wait_until
+from harness.proxy import Banner, serve_command
 
 MIB = 1 << 20
 
@@ -42,20 +42,17 @@ class Server:
         self.cache = home / "cache"
         self.origin = nginx.url
         self.port = self.admin_port = 0
-        self.process: subprocess.Popen[bytes]
+        self.process: Process
 
     @contextmanager
     def launched(self, *flags: str, through: Sequence[str] = ()) -> Iterator[None]:
         """Does not wait for it to start, and ends with kill -9. `through` has to exec it."""
-        command: list[str | Path] = [
-            *(*through, os.environ["RANGECACHE_BIN"], "serve", "--origin", self.origin),
-            *("--listen", "127.0.0.1:0", "--admin-listen", "127.0.0.1:0"),
-            *("--cache-dir", self.cache, "--key-file", self.home / "key"),
-            *flags,
-        ]
-        env = CLEAN_ENV | {"RANGECACHE_MIN_FREE": "0", "RANGECACHE_ACCESS_LOG": "false"}
-        with (self.home / "log").open("wb") as log:
-            self.process = subprocess.Popen(command, env=env, stdout=log, stderr=log)
+        listeners = ("--listen", "127.0.0.1:0", "--admin-listen", "127.0.0.1:0")
+        command = serve_command(
+            self.home, "--origin", self.origin, *listeners, *flags, cache=self.cache
+        )
+        env = {"RANGECACHE_MIN_FREE": "0", "RANGECACHE_ACCESS_LOG": "false"}
+        self.process = Process([*through, *command], self.home / "log", env, self.home / "log")
         try:
             yield
             assert self.process.poll() in (None, 0, -signal.SIGKILL), "it ended by itself"
@@ -63,17 +60,15 @@ class Server:
             print(self.log()[-4000:])
             raise
         finally:
-            self.process.kill()
-            self.process.wait()
+            self.process.kill_and_wait()
 
     @contextmanager
     def running(self, *flags: str, through: Sequence[str] = ()) -> Iterator[None]:
         with self.launched(*flags, through=through):
-            wait_until("a start", lambda: self.process.poll() is not None or "Try: " in self.log())
-            assert self.process.returncode is None, "it did not start"
+            banner = Banner(self.home / "log")
+            self.process.wait_until("a start", banner.is_complete)
             self.port, self.admin_port = (
-                int(self.log().split(f"{what} on http://127.0.0.1:")[1].split()[0])
-                for what in ("listening", "admin")
+                int(url.rpartition(":")[2]) for url in (banner.url(), banner.admin_url())
             )
             yield
 

@@ -17,8 +17,9 @@ from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 from scitokens import SciToken
 
+from harness.process import PATIENCE_SECONDS, wait_until
+from harness.proxy import run_proxy
 from scripted import Answer, Request, Scripted, fetch, run_scripted
-from servers import PATIENCE_SECONDS, run_proxy, wait_until
 
 AUDIENCE = "https://cache.example.com"
 STATIC = "a-static-token-0123456789"

@@ -9,7 +9,9 @@ from pathlib import Path
 import pytest
 
 from clients import noise, run
-from servers import CLEAN_ENV, FILL_BELOW, PATIENCE_SECONDS, Nginx, run_proxy
+from harness.nginx import Nginx
+from harness.process import CLEAN_ENV, PATIENCE_SECONDS
+from harness.proxy import FILL_BELOW, run_proxy
 
 # The answers allowed to a request that fits the schema.
 SCHEMATHESIS_CONFIG = """

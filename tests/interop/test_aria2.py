@@ -4,7 +4,8 @@ import re
 from pathlib import Path
 
 from clients import digest, noise, run
-from servers import Nginx, Proxy
+from harness.nginx import Nginx
+from harness.proxy import Proxy
 
 CONNECTIONS = 16
 SIZE = (64 << 20) + 12_345

@@ -6,7 +6,8 @@ from tempfile import TemporaryDirectory
 import pytest
 
 from clients import digest, noise, run
-from servers import FILL_BELOW, Nginx, Proxy, run_proxy
+from harness.nginx import Nginx
+from harness.proxy import FILL_BELOW, Proxy, run_proxy
 
 SIZE = FILL_BELOW + 1_000_003
 

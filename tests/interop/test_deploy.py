@@ -13,7 +13,9 @@ import pytest
 import yaml
 
 from clients import noise, run
-from servers import PATIENCE_SECONDS, Nginx, run_proxy, running
+from harness.nginx import Nginx
+from harness.process import PATIENCE_SECONDS, claimed_port, running
+from harness.proxy import run_proxy, serve_command
 from stress import Server, connect
 
 REPOSITORY = Path(__file__).parents[2]
@@ -198,23 +200,16 @@ def test_readiness_and_stopping_are_notified(tmp_path: Path, nginx: Nginx) -> No
         with run_proxy(tmp_path / "proxy", "--origin", nginx.url, env=env) as proxy:
             assert manager.recv(100).split() == [b"READY=1"]
             # What ExecReload sends must not end it.
-            os.kill(proxy.pid, signal.SIGHUP)
+            os.kill(proxy.process.pid, signal.SIGHUP)
             assert_serves(int(proxy.url.rsplit(":", 1)[1]), nginx)
         assert manager.recv(100).split() == [b"STOPPING=1"]
 
 
 def test_the_connection_that_activates_it_is_served(tmp_path: Path, nginx: Nginx) -> None:
-    # As for nginx, this socket never listens, but keeps the port from other takers.
-    with socket.socket() as claim:
-        claim.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        claim.bind(("127.0.0.1", 0))
-        port = claim.getsockname()[1]
-        command: list[str | Path] = [
-            *("systemd-socket-activate", "--listen", f"127.0.0.1:{port}"),
-            *(os.environ["RANGECACHE_BIN"], "serve", "--origin", nginx.url),
-            *("--cache-dir", tmp_path / "cache", "--key-file", tmp_path / "key"),
-            *("--admin-listen", "off", "--min-free", "0"),
-        ]
+    with claimed_port() as port:
+        flags = ("--origin", nginx.url, "--admin-listen", "off", "--min-free", "0")
+        activate = ("systemd-socket-activate", "--listen", f"127.0.0.1:{port}")
+        command = [*activate, *serve_command(tmp_path, *flags)]
         banner, log = tmp_path / "stdout", tmp_path / "log"
         with running(command, banner, lambda: "Listening on" in log.read_text(), log=log):
             assert not (tmp_path / "cache").exists()

@@ -9,7 +9,8 @@ import pytest
 
 from clients import run
 from disks import DISK, as_root, fill, free, small_disk
-from servers import Nginx, wait_until
+from harness.nginx import Nginx
+from harness.process import wait_until
 from stress import MIB, MIXED_SIZES, Server, publish
 
 FLOOR = 8 * MIB

@@ -5,7 +5,8 @@ from pathlib import Path
 import pytest
 
 from clients import run
-from servers import FILL_BELOW, Nginx, Proxy
+from harness.nginx import Nginx
+from harness.proxy import FILL_BELOW, Proxy
 
 FRAMES = 10
 SEEKS = (17, 3, 11)

@@ -14,8 +14,9 @@ from typing import Any
 import pytest
 
 from clients import digest
+from harness.nginx import Nginx
+from harness.process import CLEAN_ENV, PATIENCE_SECONDS, Process, wait_until
 from scripted import Answer, fetch, run_scripted
-from servers import CLEAN_ENV, PATIENCE_SECONDS, Nginx, wait_until
 from stress import MIB, Load, Server, connect, publish
 
 CONFIG = Path(__file__).parents[2] / "deploy/haproxy/haproxy.cfg"
@@ -68,15 +69,12 @@ class Fleet:
         config.write_text(self._config())
         command, sockets = ["haproxy", "-dW", "-f", str(config)], [self._listener.fileno()]
         subprocess.check_output([*command, "-c"], env=CLEAN_ENV, pass_fds=sockets)
-        with (self.home / "haproxy.log").open("wb") as log:
-            process = subprocess.Popen(
-                command, env=CLEAN_ENV, stdout=log, stderr=log, pass_fds=sockets
-            )
+        log = self.home / "haproxy.log"
+        process = Process(command, log, log=log, pass_fds=sockets)
         try:
             yield
         finally:
-            process.kill()
-            process.wait()
+            process.kill_and_wait()
 
     def log(self) -> str:
         return (self.home / "haproxy.log").read_text()

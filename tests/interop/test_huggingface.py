@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 from clients import digest, noise, run
+from harness.proxy import FILL_BELOW, Proxy, run_proxy
 from hub import FILE, REPO, Hub, run_hub
-from servers import FILL_BELOW, Proxy, run_proxy
 
 SIZE = FILL_BELOW + 1_000_003
 # The library reads its settings once, on import, so it gets a process of its own.
@@ -64,5 +64,5 @@ def test_new_commits_are_seen_at_once(tmp_path: Path, hub: Hub, proxy: Proxy) ->
 def test_a_token_reaches_only_the_hub(tmp_path: Path, hub: Hub, proxy: Proxy) -> None:
     check_download(hub, proxy, tmp_path / "home", token="made-up")
     resolves = [request for request in hub.hub_requests if request.target.endswith(FILE)]
-    assert {request.headers["Authorization"] for request in resolves} == {"Bearer made-up"}
-    assert {request.headers["Authorization"] for request in hub.storage_requests} == {None}
+    assert {request.headers.get("authorization") for request in resolves} == {"Bearer made-up"}
+    assert {request.headers.get("authorization") for request in hub.storage_requests} == {None}

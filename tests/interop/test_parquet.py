@@ -7,7 +7,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from fsspec.implementations.http import HTTPFileSystem
 
-from servers import FILL_BELOW, Nginx, Proxy
+from harness.nginx import Nginx
+from harness.proxy import FILL_BELOW, Proxy
 
 COLUMNS = [f"c{number}" for number in range(32)]
 WANTED = ["c5", "c20"]

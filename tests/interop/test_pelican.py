@@ -18,8 +18,11 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from pelicanfs.core import PelicanFileSystem
 
 from clients import digest, noise, run
-from federation import Federation, Reply, document, md5, run_federation
-from servers import PATIENCE_SECONDS, Nginx, Proxy, run_proxy, wait_until
+from federation import Federation, document, md5, run_federation
+from harness.nginx import Nginx
+from harness.process import PATIENCE_SECONDS, wait_until
+from harness.proxy import Proxy, run_proxy
+from scripted import Answer
 
 CONTENT = noise(300_000)
 PUBLIC, PROTECTED, INNER = "/public/a.bin", "/protected/data/a.bin", "/public/inner/a.bin"
@@ -125,13 +128,13 @@ def test_pelicanfs_reads_through_the_cache(
     assert client.exists(path)
     assert not client.exists(f"{path}.missing")
     assert len(federation.first.seen("GET")) == 1
-    assert all("Via" in request.headers for request in federation.first.requests)
+    assert all("via" in request.headers for request in federation.first.requests)
 
 
 @pytest.mark.parametrize("status", [None, 307, 404, 503])
 def test_the_next_link_is_tried(federation: Federation, cache: Proxy, status: int | None) -> None:
     federation.first.hangs_up = status is None
-    federation.first.fault = Reply(status or 500, {"Location": federation.first.url})
+    federation.first.fault = Answer(status or 500, headers={"location": federation.first.url})
     assert reads(cache, PUBLIC)
     query = b'<propfind xmlns="DAV:"><allprop/></propfind>'
     assert PUBLIC in sizes(ask(cache, "/public", "PROPFIND", query, Depth="1"))
@@ -154,13 +157,13 @@ def test_a_write_goes_to_one_server_and_drops_the_copy(
     assert ask(cache, PUBLIC, "PUT", b"new")[0] == 401
     assert ask(cache, PUBLIC, "PUT", b"new", token=token)[0] == 201
     assert ask(cache, PUBLIC) == (200, b"new")
-    federation.first.fault = Reply(503)
+    federation.first.fault = Answer(503)
     assert ask(cache, PUBLIC, "PUT", b"newer", token=token)[0] == 503
     assert not federation.second.requests
 
 
-@pytest.mark.parametrize("fault", [Reply(503), document([])], ids=["down", "empty"])
-def test_the_namespaces_outlast_the_director(federation: Federation, fault: Reply) -> None:
+@pytest.mark.parametrize("fault", [Answer(503), document([])], ids=["down", "empty"])
+def test_the_namespaces_outlast_the_director(federation: Federation, fault: Answer) -> None:
     token = federation.token("storage.read:/")
 
     def check(cache: Proxy) -> None:
@@ -187,7 +190,7 @@ def test_tokens_go_upstream_only_where_needed(federation: Federation, cache: Pro
     assert reads(cache, f"{PROTECTED}?authz={token}")
     assert reads(cache, PROTECTED, token=federation.token("read:/", sub="another"))
     assert len(federation.first.seen("GET")) == 2
-    sent = {(seen.path, seen.headers["Authorization"]) for seen in federation.first.requests}
+    sent = {(seen.path, seen.headers.get("authorization")) for seen in federation.first.requests}
     assert sent == {(PUBLIC, None), (PROTECTED, f"Bearer {token}")}
     assert not any(request.query for request in federation.first.requests)
 
@@ -309,7 +312,7 @@ def test_timeout(federation: Federation, cache: Proxy) -> None:
 def test_the_job_id_is_forwarded(federation: Federation, cache: Proxy) -> None:
     assert reads(cache, PUBLIC, X_Pelican_JobId="job-1")
     seen = [federation.director.requests[-1], *federation.first.requests]
-    assert [request.headers["X-Pelican-JobId"] for request in seen] == ["job-1"] * 3
+    assert [request.headers["x-pelican-jobid"] for request in seen] == ["job-1"] * 3
 
 
 def test_the_data_path_names_the_same_object(federation: Federation, cache: Proxy) -> None:
@@ -328,7 +331,7 @@ def test_propfind(federation: Federation, cache: Proxy) -> None:
     assert reads(cache, PUBLIC)
     assert sizes(ask(cache, PUBLIC, "PROPFIND", Depth="0")) == one
     assert sizes(ask(cache, "/public/", "PROPFIND", Depth="1")) == one | {"/public/b%20c": "3"}
-    assert [seen.headers["Depth"] for seen in federation.first.seen("PROPFIND")] == ["0", "1"]
+    assert [seen.headers["depth"] for seen in federation.first.seen("PROPFIND")] == ["0", "1"]
     assert ask(cache, "/public/", "PROPFIND", b" " * 70_000, Depth="1")[0] == 413
 
 

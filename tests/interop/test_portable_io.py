@@ -5,7 +5,8 @@ import signal
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from servers import Nginx, wait_until
+from harness.nginx import Nginx
+from harness.process import wait_until
 from stress import MIB, MIXED_SIZES, Load, Server, publish
 
 

@@ -9,7 +9,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from servers import PATIENCE_SECONDS, Nginx, wait_until
+from harness.nginx import Nginx
+from harness.process import PATIENCE_SECONDS, wait_until
 from stress import MIB, MIXED_SIZES, Load, Server, connect, publish
 
 ABORTS = 10_000

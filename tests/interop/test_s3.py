@@ -15,9 +15,10 @@ import pytest
 from boto3.s3.transfer import TransferConfig
 
 from clients import digest, noise
+from harness.process import PATIENCE_SECONDS, wait_until
+from harness.proxy import FILL_BELOW, run_proxy
 from s3 import S3, endpoints
 from scripted import Answer, Request, Scripted, fetch, run_scripted
-from servers import FILL_BELOW, PATIENCE_SECONDS, run_proxy, wait_until
 
 KEYS = {"AWS_ACCESS_KEY_ID": "AKID", "AWS_SECRET_ACCESS_KEY": "secret"}
 OBJECT = Answer(200, b"content", {"etag": '"1"'})

@@ -11,7 +11,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from clients import run
-from servers import Nginx, wait_until
+from harness.nginx import Nginx
+from harness.process import wait_until
 from stress import MIB, MIXED_SIZES, Load, Server, publish
 
 KILLS = int(os.environ.get("SOAK_KILLS", "10"))

@@ -9,7 +9,9 @@ from pathlib import Path
 import pytest
 
 from clients import digest, noise, run
-from servers import CLEAN_ENV, PATIENCE_SECONDS, Nginx, run_proxy, wait_until
+from harness.nginx import Nginx
+from harness.process import CLEAN_ENV, PATIENCE_SECONDS, wait_until
+from harness.proxy import run_proxy
 
 
 def certify(home: Path) -> str:
@@ -75,7 +77,7 @@ def test_sighup_takes_up_only_a_usable_certificate(tmp_path: Path, nginx: Nginx)
 
         def served_after_reload(logged: str) -> set[str]:
             before = log.read_text().count(logged)
-            os.kill(proxy.pid, signal.SIGHUP)
+            os.kill(proxy.process.pid, signal.SIGHUP)
             wait_until(logged, lambda: log.read_text().count(logged) > before)
             ports = (int(url.rpartition(":")[2]) for url in [proxy.url, admin_url(tmp_path)])
             return {ssl.get_server_certificate(("127.0.0.1", port)) for port in ports}

@@ -8,19 +8,20 @@ import pytest
 
 from clients import digest, noise
 from disks import fill, small_disk
+from harness.nginx import Nginx
+from harness.proxy import FILL_BELOW
 from scripted import fetch
-from servers import FILL_BELOW
 from stress import MIB, Server
-from writes import WRITE_BACK, Dav, curl, overlaid, patch, put, run_dav, uploads, url
+from writes import WRITE_BACK, curl, overlaid, patch, put, run_dav, uploads, url
 
 
 @pytest.fixture
-def nginx(tmp_path: Path) -> Iterator[Dav]:
+def nginx(tmp_path: Path) -> Iterator[Nginx]:
     with run_dav(tmp_path / "nginx") as dav:
         yield dav
 
 
-def test_puts_outlast_an_absent_origin_and_a_crash(nginx: Dav, server: Server) -> None:
+def test_puts_outlast_an_absent_origin_and_a_crash(nginx: Nginx, server: Server) -> None:
     files = {"empty": b"", "new/folder/a": noise(100), "large": noise(3 * MIB + 1)}
     chunked = noise(MIB + 7)
     nginx.stop()
@@ -41,7 +42,7 @@ def test_puts_outlast_an_absent_origin_and_a_crash(nginx: Dav, server: Server) -
 
 
 def test_a_start_on_a_full_disk_refuses_writes_and_harms_none(
-    tmp_path: Path, nginx: Dav, server: Server
+    tmp_path: Path, nginx: Nginx, server: Server
 ) -> None:
     content = noise(3 * MIB)
     nginx.stop()
@@ -61,7 +62,7 @@ def test_a_start_on_a_full_disk_refuses_writes_and_harms_none(
     assert digest(nginx.files / "kept") == digest(content)
 
 
-def test_a_partly_cached_file_is_patched_and_deleted(nginx: Dav, server: Server) -> None:
+def test_a_partly_cached_file_is_patched_and_deleted(nginx: Nginx, server: Server) -> None:
     content = noise(FILL_BELOW + 1)
     (nginx.files / "file").write_bytes(content)
     with server.running(*WRITE_BACK):
@@ -85,7 +86,7 @@ def test_a_partly_cached_file_is_patched_and_deleted(nginx: Dav, server: Server)
 
 
 @pytest.mark.parametrize(("choice", "stands"), [("overwrite", b"mine"), ("discard", b"theirs")])
-def test_a_conflict_keeps_both(nginx: Dav, server: Server, choice: str, stands: bytes) -> None:
+def test_a_conflict_keeps_both(nginx: Nginx, server: Server, choice: str, stands: bytes) -> None:
     with server.running(*WRITE_BACK):
         assert put(f"{nginx.url}/file", b"old") == 201
         server.fetch({"/file": b"old"})

@@ -9,9 +9,9 @@ from urllib.parse import parse_qs, quote, urlsplit
 import pytest
 
 from clients import digest, noise
+from harness.process import PATIENCE_SECONDS, wait_until
 from s3 import S3, endpoints
 from scripted import Answer, Request, fetch, run_scripted
-from servers import PATIENCE_SECONDS, wait_until
 from stress import MIB, Server
 from writes import WRITE_BACK, curl, overlaid, patch, put, uploads, url
 

@@ -20,9 +20,10 @@ from threading import Event
 import pytest
 
 from disks import fill, small_disk
+from harness.nginx import Nginx
 from scripted import fetch
 from stress import MIB, Server
-from writes import WRITE_BACK, Dav, overlaid, run_dav, uploads, url
+from writes import WRITE_BACK, overlaid, run_dav, uploads, url
 
 KILLS = int(os.environ.get("SOAK_KILLS", "10"))
 SEED = int(os.environ.get("SOAK_SEED", "1"))
@@ -35,7 +36,7 @@ State = bytes | None
 
 
 @pytest.fixture
-def nginx(tmp_path: Path) -> Iterator[Dav]:
+def nginx(tmp_path: Path) -> Iterator[Nginx]:
     with run_dav(tmp_path / "nginx") as dav:
         yield dav
 
@@ -139,7 +140,7 @@ def drain(server: Server, origin: Path) -> int:
     return len(parked)
 
 
-def test_no_accepted_write_is_lost(tmp_path: Path, nginx: Dav, server: Server) -> None:
+def test_no_accepted_write_is_lost(tmp_path: Path, nginx: Nginx, server: Server) -> None:
     rng = random.Random(SEED)
     writers = [Writer(f"w{number}") for number in range(WRITERS)]
     tally: Counter[str] = Counter()

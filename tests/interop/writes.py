@@ -1,47 +1,21 @@
 """nginx's WebDAV module as an origin that comes and goes, and clients that write."""
 
 import os
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from contextlib import AbstractContextManager
 from pathlib import Path
 from tempfile import NamedTemporaryFile
 
 from clients import run
-from servers import NGINX_CONFIG, Nginx, claimed_port, running
+from harness.nginx import STATIC_FILES, Nginx, run_nginx
 from stress import Server
 
 WRITE_BACK = ("--write-back", "--upload-backoff-min", "50ms", "--upload-backoff-max", "200ms")
 DAV = "dav_methods PUT DELETE; create_full_put_path on; client_max_body_size 0;"
 
 
-@dataclass(frozen=True)
-class Dav(Nginx):
-    _running: ExitStack = field(default_factory=ExitStack)
-
-    def start(self) -> None:
-        self.stop()
-        command = ["nginx", "-p", str(self.home), "-c", "nginx.conf", "-e", "errors"]
-        ready = (self.home / "nginx.pid").exists
-        self._running.enter_context(running(command, self.home / "stdout", ready))
-
-    def stop(self) -> None:
-        """Breaks off whatever is under way."""
-        self._running.close()
-
-
-@contextmanager
-def run_dav(home: Path) -> Iterator[Dav]:
-    with claimed_port() as port:
-        dav = Dav(home, port)
-        dav.files.mkdir(parents=True)
-        config = NGINX_CONFIG.format(port=dav.port).replace("root files;", f"root files; {DAV}")
-        (home / "nginx.conf").write_text(config)
-        dav.start()
-        try:
-            yield dav
-        finally:
-            dav.stop()
+def run_dav(home: Path) -> AbstractContextManager[Nginx]:
+    # Broken-off writes would fill the output with complaints.
+    return run_nginx(home, f"{STATIC_FILES} {DAV} error_log errors;")
 
 
 def curl(*arguments: str | Path) -> int:
