@@ -11,7 +11,8 @@ import pytest
 from playwright.sync_api import Browser, Locator, Page, expect
 
 from browser import Cache, run_cache, run_chromium
-from servers import PATIENCE_SECONDS, Nginx
+from harness.nginx import Nginx
+from harness.process import PATIENCE_SECONDS
 from writes import put, run_dav
 
 MIB = 1 << 20
@@ -20,6 +21,10 @@ MIB = 1 << 20
 HURRY = """{
     const later = setTimeout;
     window.setTimeout = (action, delay) => later(action, delay === 1000 ? 200 : delay);
+}"""
+
+SPREAD_LETTERS = """(spacing) => {
+    for (const node of document.querySelectorAll("body *")) node.style.letterSpacing = spacing;
 }"""
 
 SEEK = """async (video, seconds) => {
@@ -67,6 +72,14 @@ def page(chromium: Browser) -> Iterator[Page]:
 def cache(tmp_path: Path, nginx: Nginx) -> Iterator[Cache]:
     with run_cache(tmp_path / "proxy", nginx.url) as running:
         yield running
+
+
+def assert_fits_a_phone(page: Page) -> None:
+    """In this machine's font, and with letters spread as in a far wider one."""
+    page.set_viewport_size({"width": 360, "height": 700})
+    for spacing in ("3px", ""):
+        page.evaluate(SPREAD_LETTERS, spacing)
+        assert page.evaluate("document.documentElement.scrollWidth") == 360, spacing
 
 
 def button(within: Page | Locator, name: str) -> Locator:
@@ -132,8 +145,7 @@ def test_the_table_is_paged_sorted_and_searched(page: Page, cache: Cache, nginx:
 
     page.get_by_label("Pinned only").uncheck()
     expect(names(page)).to_have_count(7)
-    page.set_viewport_size({"width": 360, "height": 700})
-    assert page.evaluate("document.documentElement.scrollWidth") == 360
+    assert_fits_a_phone(page)
 
 
 def test_a_row_follows_reads_and_its_buttons_act(page: Page, cache: Cache, nginx: Nginx) -> None:
@@ -208,8 +220,7 @@ def test_uploads_are_shown_and_settled(page: Page, tmp_path: Path) -> None:
             button(section, "Export /a").click()
         assert download.value.suggested_filename.startswith("a")
         assert download.value.path().read_text() == "mine"
-        page.set_viewport_size({"width": 360, "height": 700})
-        assert page.evaluate("document.documentElement.scrollWidth") == 360
+        assert_fits_a_phone(page)
 
         for action in ("Overwrite /a", "Discard /b"):
             button(section, action).click()
