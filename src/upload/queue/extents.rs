@@ -41,18 +41,24 @@ pub struct Extents(pub Vec<Extent>);
 impl Extents {
     pub fn overlay(&mut self, new: Extent) {
         let part = |to: Span| self.0.iter().filter_map(move |old| old.clipped(&to));
-        let (before, after) = (part(0..new.span.start), part(new.span.end..u64::MAX));
+        let before = part(0..new.span.start);
+        let after = part(new.span.end..u64::MAX);
         self.0 = before.chain([new]).chain(after).collect();
     }
 
     pub fn pieces(&self, wanted: &Span) -> Vec<Piece> {
-        let (mut pieces, mut at) = (Vec::new(), wanted.start);
+        let mut pieces = Vec::new();
+        let mut at = wanted.start;
         for extent in self.0.iter().filter_map(|extent| extent.clipped(wanted)) {
-            pieces.extend((at < extent.span.start).then_some(Piece::Clean(at..extent.span.start)));
+            if at < extent.span.start {
+                pieces.push(Piece::Clean(at..extent.span.start));
+            }
             at = extent.span.end;
             pieces.push(Piece::Written(extent));
         }
-        pieces.extend((at < wanted.end).then_some(Piece::Clean(at..wanted.end)));
+        if at < wanted.end {
+            pieces.push(Piece::Clean(at..wanted.end));
+        }
         pieces
     }
 

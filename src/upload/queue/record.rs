@@ -8,6 +8,9 @@ use super::extents::Extents;
 use crate::origin::Failure;
 use crate::policy::range::Span;
 use crate::policy::{date, fields, validator};
+use crate::store::Folder;
+
+pub const FOLDER: Folder = Folder::Uploads;
 
 /// Names the ETag that a delivered version had while it was queued.
 pub const LOCAL_ETAG: HeaderName = HeaderName::from_static("rangecache-local-etag");
@@ -18,7 +21,7 @@ pub fn new_etag() -> Result<String, Failure> {
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Note {
+pub enum JournalEntry {
     Write(Box<Record>),
     Parts(Parts),
 }
@@ -41,6 +44,11 @@ pub struct Record {
 }
 
 impl Record {
+    /// The attempt that sent this very state, if one has begun.
+    pub fn own_attempt(&self) -> Option<&Attempt> {
+        self.attempts.iter().find(|attempt| attempt.write == self.etag)
+    }
+
     /// Whether some of its bytes are those of the version that it replaces.
     pub fn has_gaps(&self) -> bool {
         self.content.as_ref().is_some_and(|content| !content.gaps().is_empty())
@@ -159,7 +167,7 @@ pub struct Attempt {
     pub sha256: Bytes,
 }
 
-/// An S3 multipart upload. It has a note of its own, since it must outlast its write to be aborted.
+/// An S3 multipart upload. It is journalled apart, since it must outlast its write to be aborted.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Parts {
     pub object: String,

@@ -1,0 +1,66 @@
+//! A write's `If-Match`, `If-None-Match` and `If-Unmodified-Since` (RFC 9110, section 13).
+
+use http::{HeaderMap, StatusCode, header};
+
+use super::known::Known;
+use crate::cache::{Ask, Problem};
+use crate::policy::conditional::{self, Verdict};
+use crate::policy::fields;
+use crate::upload::queue::{Identity, LOCAL_ETAG, Record, Remote};
+use crate::upload::read::local_headers;
+
+/// Evaluates them against the newest local state, and returns what the upload must find at the origin.
+pub fn evaluate(ask: &Ask, queued: Option<&Record>, known: &Known) -> Result<Remote, Problem> {
+    let request = &ask.request.headers;
+    let replaces = queued.map_or(&known.remote, |queued| &queued.replaces).clone();
+    if !ask.request.conditional {
+        return Ok(replaces);
+    }
+    let current = match (queued, &known.remote) {
+        (Some(queued), _) => queued.content.as_ref().map(|content| local_headers(queued, content)),
+        (None, Remote::Present(_)) => Some(known.headers.clone()),
+        (None, Remote::Absent) => None,
+        (None, Remote::Unknown | Remote::Any) => return defer_to_upload(request),
+    };
+    if !hold(request, current.as_ref()) {
+        return Err(Problem::new(
+            StatusCode::PRECONDITION_FAILED,
+            "the object is not in the state that the request names",
+        ));
+    }
+    Ok(replaces)
+}
+
+/// `current` is the object's headers, or None if there is no object.
+fn hold(request: &HeaderMap, current: Option<&HeaderMap>) -> bool {
+    let has_if_match = request.contains_key(header::IF_MATCH);
+    let Some(current) = current else { return !has_if_match };
+    let mut conditions = request.clone();
+    conditions.remove(header::IF_MODIFIED_SINCE);
+    let hold_for = |state: &HeaderMap| {
+        !matches!(conditional::judge(&conditions, state), Verdict::Failed | Verdict::NotModified)
+    };
+    if hold_for(current) {
+        return true;
+    }
+    // A client may still have the ETag that it was given before delivery.
+    let Some(local) = current.get(LOCAL_ETAG) else { return false };
+    has_if_match && hold_for(&HeaderMap::from_iter([(header::ETAG, local.clone())]))
+}
+
+/// Where nothing is known, the upload carries the condition out, if it is one that it can.
+fn defer_to_upload(request: &HeaderMap) -> Result<Remote, Problem> {
+    let if_match: Vec<_> = fields::list(request, header::IF_MATCH).collect();
+    match (fields::text(request, header::IF_NONE_MATCH), &if_match[..]) {
+        (Some("*"), []) => Ok(Remote::Absent),
+        (None, [etag]) if *etag != "*" => Ok(Remote::Present(Identity {
+            etag: Some((*etag).to_owned()),
+            modified: None,
+            length: None,
+        })),
+        _ => Err(Problem::new(
+            StatusCode::GATEWAY_TIMEOUT,
+            "the precondition cannot be judged while the origin does not answer",
+        )),
+    }
+}

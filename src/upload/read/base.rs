@@ -1,0 +1,76 @@
+//! The base: the origin's version that a write replaces, and that fills the gaps in a patch.
+
+use std::sync::Arc;
+
+use http::{HeaderMap, HeaderValue, StatusCode, header};
+
+use crate::cache::{Engine, Located, Problem, Purpose};
+use crate::origin::Failure;
+use crate::policy::fields;
+use crate::policy::range::{Span, Spec};
+use crate::store::{Held, Role, Store, Version};
+use crate::upload::queue::{Content, Identity, PathQueue, Remote};
+
+/// The replaced version, if it is cached at all.
+pub async fn cached_base(engine: &Engine, path: &PathQueue, replaces: &Remote) -> Option<Held> {
+    if !path.is_deliverable() {
+        return None;
+    }
+    let located = path.located();
+    let entry = engine.entry(&located.origin, located.target.as_str()).await.ok()?;
+    entry.find(|version| is_base(version, replaces))
+}
+
+/// The version that fills the gaps, where `spans` touch any. With `Remote::Any` it is the origin's current one.
+pub async fn find_base(
+    engine: &Arc<Engine>,
+    path: &PathQueue,
+    content: &Content,
+    replaces: &Remote,
+    spans: &[Span],
+) -> Result<Option<Held>, Problem> {
+    let Some(gap) = spans.iter().find_map(|span| content.extents.gaps(span).into_iter().next())
+    else {
+        return Ok(None);
+    };
+    if !path.is_deliverable() {
+        return Err(gone());
+    }
+    if let Some(cached) = cached_base(engine, path, replaces).await {
+        return Ok(Some(cached));
+    }
+    let newest =
+        HeaderMap::from_iter([(header::CACHE_CONTROL, HeaderValue::from_static("no-cache"))]);
+    let first_byte = Spec::Bounded { first: gap.start, last: gap.start };
+    let ask = path.located().ask(Some(first_byte), Purpose::Read, newest);
+    let current = engine.obtain(&ask, false).await?.version().clone();
+    if *replaces == Remote::Any || is_base(&current, replaces) {
+        Ok(Some(current))
+    } else {
+        Err(gone())
+    }
+}
+
+/// Drops for good what is cached of the origin's side.
+pub async fn invalidate_cached(engine: &Engine, located: &Located) -> Result<(), Failure> {
+    let entry = engine.entry(&located.origin, located.target.as_str()).await?;
+    engine.store.invalidate(&entry);
+    let _ = engine.on_disk(Store::commit).await?;
+    Ok(())
+}
+
+fn is_base(version: &Version, replaces: &Remote) -> bool {
+    let Remote::Present(wanted) = replaces else { return false };
+    let head = version.head.load();
+    version.role() != Role::Unsent
+        && head.status == StatusCode::OK
+        && fields::content_coding(&head.headers).is_empty()
+        && wanted.is_same(&Identity::of(&head.headers, Some(version.length())))
+}
+
+fn gone() -> Problem {
+    Problem::new(
+        StatusCode::CONFLICT,
+        "the version that these ranges were written into is gone from the origin; see `rangecache uploads list`",
+    )
+}

@@ -1,0 +1,77 @@
+//! The bytes of a queued state: its stored writes, and between them the version that it replaces.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::stream::{self, BoxStream};
+use futures_util::{StreamExt, TryStreamExt};
+
+use crate::cache::{Ask, Engine, Reader};
+use crate::origin::Failure;
+use crate::policy::range::Span;
+use crate::store::Held;
+use crate::upload::queue::{Extents, PathQueue, Pending, Piece};
+
+#[derive(Clone)]
+pub struct Composer {
+    engine: Arc<Engine>,
+    ask: Arc<Ask>,
+    extents: Arc<Extents>,
+    blobs: Arc<[Held]>,
+    base: Option<Held>,
+}
+
+fn damaged() -> Failure {
+    Failure::local("the stored write cannot be read; is its storage directory missing or damaged?")
+}
+
+impl Composer {
+    /// Without a `base`, only the written ranges can be read.
+    pub fn new(
+        engine: &Arc<Engine>,
+        path: &PathQueue,
+        pending: &Pending,
+        base: Option<Held>,
+    ) -> Self {
+        let extents = pending.record.content.as_ref().map(|content| content.extents.clone());
+        Self {
+            engine: engine.clone(),
+            ask: path.own_ask(),
+            extents: Arc::new(extents.unwrap_or_default()),
+            blobs: pending.blobs.clone().into(),
+            base,
+        }
+    }
+
+    pub fn base(&self) -> Option<&Held> {
+        self.base.as_ref()
+    }
+
+    pub fn reader(&self, piece: Piece) -> Result<Reader, Failure> {
+        match piece {
+            Piece::Written(extent) => {
+                let blob =
+                    self.blobs.iter().find(|blob| blob.id == extent.blob).ok_or_else(damaged)?;
+                Ok(Reader::new(&self.engine, &self.ask, blob, extent.in_blob(), Err(damaged())))
+            }
+            Piece::Clean(span) => {
+                let base =
+                    self.base().filter(|base| span.end <= base.length()).ok_or(Failure::Changed)?;
+                Ok(Reader::new(&self.engine, &self.ask, base, span, Ok(())))
+            }
+        }
+    }
+
+    pub fn stream(&self, span: Span) -> BoxStream<'static, Result<Bytes, Failure>> {
+        let this = self.clone();
+        let read = move |piece| {
+            stream::try_unfold(this.reader(piece), |reader| async {
+                let mut reader = reader?;
+                // Reads from the page cache never wait, and must not keep the thread from clients.
+                tokio::task::coop::consume_budget().await;
+                Ok(reader.next().await?.map(|bytes| (bytes, Ok(reader))))
+            })
+        };
+        stream::iter(self.extents.pieces(&span)).flat_map(read).into_stream().boxed()
+    }
+}
