@@ -19,7 +19,7 @@ pub struct Evicted {
 }
 
 impl Evicted {
-    fn take(&mut self, store: &Store, entry: &Arc<Entry>, mark: bool) {
+    fn evict_entry(&mut self, store: &Store, entry: &Arc<Entry>, mark: bool) {
         let versions = entry.all();
         if versions.iter().any(|version| store.is_kept(version.id)) {
             self.kept += 1;
@@ -54,8 +54,10 @@ pub async fn evict(
     let evict = move |store: &Store| {
         let mut evicted = Evicted::default();
         match entry {
-            Some(entry) => evicted.take(store, &entry, mark),
-            None => store.for_each_below(&prefix, |entry| evicted.take(store, entry, mark))?,
+            Some(entry) => evicted.evict_entry(store, &entry, mark),
+            None => {
+                store.for_each_below(&prefix, |entry| evicted.evict_entry(store, entry, mark))?
+            }
         }
         store.commit().map(|()| evicted)
     };

@@ -27,11 +27,7 @@ pub async fn watch(engine: Arc<Engine>, origin: Arc<Origin>) {
             }
             Err(failure) => tracing::warn!(%failure, "cannot refresh the federation's namespaces"),
         }
-        tokio::time::sleep(if pelican.directory.load().is_some() {
-            REFRESH_EVERY
-        } else {
-            FIRST_RETRY
-        })
-        .await;
+        let has_list = pelican.directory.load().is_some();
+        tokio::time::sleep(if has_list { REFRESH_EVERY } else { FIRST_RETRY }).await;
     }
 }

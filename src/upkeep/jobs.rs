@@ -1,7 +1,7 @@
 //! Prefetches and pins as jobs: bounded queues for each caller, progress and cancellation.
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use http::StatusCode;
@@ -54,7 +54,7 @@ pub struct Job {
     pub object: String,
     pub done: AtomicU64,
     pub total: AtomicU64,
-    started: OnceLock<()>,
+    started: AtomicBool,
     /// None for one that was cancelled.
     outcome: OnceLock<Option<Result<(), Problem>>>,
     cancel: CancellationToken,
@@ -64,7 +64,7 @@ pub struct Job {
 impl Job {
     pub fn info(&self) -> JobInfo {
         let (state, problem) = match self.outcome.get() {
-            None if self.started.get().is_none() => (JobState::Queued, None),
+            None if !self.started.load(Relaxed) => (JobState::Queued, None),
             None => (JobState::Running, None),
             Some(None) => (JobState::Cancelled, None),
             Some(Some(Ok(()))) => (JobState::Done, None),
@@ -97,24 +97,35 @@ impl Job {
     }
 }
 
-struct Queue {
+struct CallerQueue {
     length: usize,
     /// A caller has only this many jobs in line for a worker, so callers take turns.
     front: Arc<Semaphore>,
 }
 
 #[derive(Default)]
-struct Book {
+struct Registry {
     last_id: u64,
     jobs: BTreeMap<u64, Arc<Job>>,
     finished: VecDeque<u64>,
-    queues: HashMap<String, Queue>,
+    queues: HashMap<String, CallerQueue>,
+}
+
+impl Registry {
+    fn retire(&mut self, id: u64) {
+        self.finished.push_back(id);
+        if self.finished.len() > REMEMBERED
+            && let Some(oldest) = self.finished.pop_front()
+        {
+            self.jobs.remove(&oldest);
+        }
+    }
 }
 
 pub struct Jobs {
     engine: Arc<Engine>,
     workers: Semaphore,
-    book: Mutex<Book>,
+    registry: Mutex<Registry>,
 }
 
 /// A place in a caller's queue, which is given back when it is dropped.
@@ -126,7 +137,7 @@ pub struct Ticket {
 
 impl Drop for Ticket {
     fn drop(&mut self) {
-        self.jobs.book.lock().queues.retain(|caller, queue| {
+        self.jobs.registry.lock().queues.retain(|caller, queue| {
             queue.length -= usize::from(*caller == self.caller);
             queue.length > 0
         });
@@ -138,25 +149,26 @@ impl Jobs {
         Arc::new(Self {
             engine: engine.clone(),
             workers: Semaphore::new(engine.config.prefetch_workers),
-            book: Mutex::default(),
+            registry: Mutex::default(),
         })
     }
 
     /// All the places or none.
     pub fn tickets(self: &Arc<Self>, caller: &str, count: usize) -> Result<Vec<Ticket>, Problem> {
-        let (limit, mut book) = (self.engine.config.prefetch_queue, self.book.lock());
-        let waiting = book.queues.get(caller).map_or(0, |queue| queue.length);
+        let limit = self.engine.config.prefetch_queue;
+        let mut registry = self.registry.lock();
+        let waiting = registry.queues.get(caller).map_or(0, |queue| queue.length);
         if waiting + count > limit {
             let detail = format!(
                 "a caller may have {limit} jobs, and this one has {waiting} and asks for {count}; wait, or raise prefetch_queue"
             );
             return Err(Problem::new(StatusCode::TOO_MANY_REQUESTS, detail));
         }
-        let new = || Queue {
+        let new = || CallerQueue {
             length: 0,
             front: Arc::new(Semaphore::new(self.engine.config.prefetch_workers)),
         };
-        let queue = book.queues.entry(caller.to_owned()).or_insert_with(new);
+        let queue = registry.queues.entry(caller.to_owned()).or_insert_with(new);
         queue.length += count;
         Ok((0..count)
             .map(|_| Ticket {
@@ -174,11 +186,11 @@ impl Jobs {
     }
 
     pub fn get(&self, id: u64) -> Option<Arc<Job>> {
-        self.book.lock().jobs.get(&id).cloned()
+        self.registry.lock().jobs.get(&id).cloned()
     }
 
     pub fn since(&self, first: u64) -> Vec<Arc<Job>> {
-        self.book.lock().jobs.range(first..).map(|(_, job)| job.clone()).collect()
+        self.registry.lock().jobs.range(first..).map(|(_, job)| job.clone()).collect()
     }
 }
 
@@ -193,21 +205,21 @@ impl Ticket {
         F: Future<Output = Result<(), Problem>> + Send + 'static,
     {
         let jobs = self.jobs.clone();
-        let mut book = jobs.book.lock();
-        book.last_id += 1;
+        let mut registry = jobs.registry.lock();
+        registry.last_id += 1;
         let job = Arc::new(Job {
-            id: book.last_id,
+            id: registry.last_id,
             kind,
             object,
             done: AtomicU64::new(0),
             total: AtomicU64::new(UNKNOWN),
-            started: OnceLock::new(),
+            started: AtomicBool::new(false),
             outcome: OnceLock::new(),
             cancel: jobs.engine.stopping.child_token(),
             ended: CancellationToken::new(),
         });
-        book.jobs.insert(job.id, job.clone());
-        drop(book);
+        registry.jobs.insert(job.id, job.clone());
+        drop(registry);
         jobs.engine.tasks.spawn(self.run(job.clone(), work));
         job
     }
@@ -220,19 +232,15 @@ impl Ticket {
         let _ended = job.ended.drop_guard_ref();
         let jobs = self.jobs.clone();
         let in_turn = async {
-            let _turn = (self.front.acquire().await, jobs.workers.acquire().await);
-            job.started.get_or_init(|| ());
+            let _in_line = self.front.acquire().await;
+            let _worker = jobs.workers.acquire().await;
+            job.started.store(true, Relaxed);
             work(job.clone()).await
         };
         let outcome = job.cancel.run_until_cancelled(in_turn).await;
+        // Before the job shows as over, so that its caller finds the place free.
         drop(self);
         job.outcome.get_or_init(|| outcome);
-        let mut book = jobs.book.lock();
-        book.finished.push_back(job.id);
-        if book.finished.len() > REMEMBERED
-            && let Some(oldest) = book.finished.pop_front()
-        {
-            book.jobs.remove(&oldest);
-        }
+        jobs.registry.lock().retire(job.id);
     }
 }

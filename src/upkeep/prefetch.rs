@@ -36,21 +36,24 @@ async fn run(engine: &Arc<Engine>, ask: &Arc<Ask>, job: &Job) -> Result<(), Prob
                 )
             })?,
         };
-        let room = engine.store.room_to_keep();
-        if span.end != UNKNOWN && engine.store.disk_size(span.end - span.start) > room {
-            let detail = format!(
-                "it is {}, and the cache holds {}; raise max_size, or give a range",
-                show_size(span.end - span.start),
-                show_size(room)
-            );
-            return Err(Problem::new(StatusCode::INSUFFICIENT_STORAGE, detail));
-        }
+        check_room(engine, &span)?;
         match fill(&obtained, span, job).await {
             Err(Failure::Changed) => {}
             done => return Ok(done?),
         }
     }
     Err(Failure::Changed.into())
+}
+
+fn check_room(engine: &Engine, span: &Span) -> Result<(), Problem> {
+    let room = engine.store.room_to_keep();
+    if span.end == UNKNOWN || engine.store.disk_size(span.end - span.start) <= room {
+        return Ok(());
+    }
+    let [size, room] = [span.end - span.start, room].map(show_size);
+    let detail =
+        format!("it is {size}, and the cache holds {room}; raise max_size, or give a range");
+    Err(Problem::new(StatusCode::INSUFFICIENT_STORAGE, detail))
 }
 
 /// Waits for as long as clients use all the connections to the origin.
@@ -67,7 +70,7 @@ pub async fn obtain(engine: &Arc<Engine>, ask: &Arc<Ask>) -> Result<Obtained, Pr
 }
 
 pub async fn fill(obtained: &Obtained, span: Span, job: &Job) -> Result<(), Failure> {
-    let (start, end) = (span.start, span.end);
+    let Span { start, end } = span;
     let report = |at: u64| {
         let end = end.min(obtained.version().length());
         job.total.store(if end == UNKNOWN { UNKNOWN } else { end.saturating_sub(start) }, Relaxed);

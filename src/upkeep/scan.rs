@@ -10,7 +10,7 @@ use crate::store::{Findings, Held, Verdict, VersionId};
 
 const PAGE: usize = 256;
 /// What looking at one file or record counts as, against the scan rate.
-const LOOK_COST: u64 = 4096;
+const VISIT_COST: u64 = 4096;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
@@ -68,8 +68,9 @@ impl Scan {
         engine: &Engine,
         mut proceed: impl FnMut(u64) -> bool,
     ) -> io::Result<()> {
-        let (store, findings) = (&engine.store, &mut self.findings);
-        let looked = findings.files + findings.versions;
+        let store = &engine.store;
+        let findings = &mut self.findings;
+        let visited = findings.files + findings.versions;
         let onwards = |after: Option<VersionId>| {
             after.map_or(Position::Done, |id| Position::Records(Some(id)))
         };
@@ -84,25 +85,31 @@ impl Scan {
             (Position::Records(after), ScanKind::Data) => {
                 let (ids, more) = store.versions_after(after, 1)?;
                 for id in ids {
-                    if let Some(version) = store.version(id)? {
-                        // One version that cannot be read must not hold up the scan of all others.
-                        match check_version(engine, &version, findings, &mut proceed) {
-                            Err(error) if error.kind() == io::ErrorKind::Interrupted => {
-                                return Err(error);
-                            }
-                            Err(error) => {
-                                tracing::warn!(%error, version = %id, "the scan cannot read a version")
-                            }
-                            Ok(()) => {}
-                        }
-                    }
+                    scan_version(engine, id, findings, &mut proceed)?;
                 }
                 onwards(more)
             }
             (Position::Done, _) => Position::Done,
         };
-        proceed(LOOK_COST * (findings.files + findings.versions - looked));
+        proceed(VISIT_COST * (findings.files + findings.versions - visited));
         Ok(())
+    }
+}
+
+/// One version that cannot be read must not hold up the scan of all others.
+fn scan_version(
+    engine: &Engine,
+    id: VersionId,
+    findings: &mut Findings,
+    proceed: impl FnMut(u64) -> bool,
+) -> io::Result<()> {
+    let Some(version) = engine.store.version(id)? else { return Ok(()) };
+    match check_version(engine, &version, findings, proceed) {
+        Err(error) if error.kind() != io::ErrorKind::Interrupted => {
+            tracing::warn!(%error, version = %id, "the scan cannot read a version");
+            Ok(())
+        }
+        checked => checked,
     }
 }
 

@@ -5,19 +5,47 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use super::nap;
 use super::scan::{Scan, ScanKind};
+use super::thread::sleep;
+use super::throttle::Throttle;
 use crate::cache::Engine;
 use crate::clock;
+use crate::config::Config;
 use crate::store::replace_file;
 
-const LOOK_EVERY: Duration = Duration::from_millis(200);
+const POLL_EVERY: Duration = Duration::from_millis(200);
 const SAVE_EVERY: Duration = Duration::from_secs(1);
 
 #[derive(Serialize, Deserialize)]
 struct Schedule {
     last_finished: u64,
     running: Option<Scan>,
+}
+
+impl Schedule {
+    fn from_now() -> Self {
+        Self { last_finished: clock::now(), running: None }
+    }
+
+    fn is_due(&self, every: Duration) -> bool {
+        let elapsed = clock::now().abs_diff(self.last_finished);
+        self.running.is_some() || (!every.is_zero() && elapsed >= every.as_millis() as u64)
+    }
+
+    /// Does a little more of the scan, starting it if need be. True if that finished it.
+    fn step(&mut self, kind: ScanKind, engine: &Engine, throttle: &mut Throttle) -> bool {
+        let scan = self.running.get_or_insert_with(|| Scan::new(kind));
+        if let Err(error) = scan.step(engine, |bytes| throttle.pass(engine, bytes)) {
+            tracing::debug!(%error, "a scan has to wait");
+            sleep(engine, POLL_EVERY);
+        }
+        if !scan.is_done() {
+            return false;
+        }
+        log_findings(scan);
+        *self = Self::from_now();
+        true
+    }
 }
 
 /// `scans.json`. It holds only times, counts and ids, so it is not sealed.
@@ -27,94 +55,66 @@ struct Schedules {
     data: Schedule,
 }
 
-/// Holds work to a number of bytes a second.
-pub struct Throttle {
-    rate: u64,
-    due: Instant,
-}
-
-impl Throttle {
-    pub fn new(rate: u64) -> Self {
-        Self { rate, due: Instant::now() }
+impl Schedules {
+    fn load(path: &Path) -> Self {
+        let saved = std::fs::read(path).ok().and_then(|json| serde_json::from_slice(&json).ok());
+        saved.unwrap_or_else(|| Self { metadata: Schedule::from_now(), data: Schedule::from_now() })
     }
 
-    /// False if the cache closed meanwhile.
-    pub fn pass(&mut self, engine: &Engine, bytes: u64) -> bool {
-        let now = Instant::now();
-        // A little credit makes up for sleeps that overran, but idle time earns none.
-        let earliest = now.checked_sub(Duration::from_millis(50)).unwrap_or(now);
-        self.due =
-            self.due.max(earliest) + Duration::from_secs_f64(bytes as f64 / self.rate as f64);
-        nap(engine, self.due.saturating_duration_since(now))
+    fn save(&self, path: &Path) {
+        let json = serde_json::to_vec(self).map_err(std::io::Error::other);
+        if let Err(error) = json.and_then(|json| replace_file(path, &json)) {
+            tracing::debug!(%error, "cannot save the scans' place");
+        }
+    }
+
+    fn next_due(&mut self, config: &Config) -> Option<(&mut Schedule, ScanKind)> {
+        if self.metadata.is_due(config.metadata_scan_every) {
+            Some((&mut self.metadata, ScanKind::Metadata))
+        } else if self.data.is_due(config.data_scan_every) {
+            Some((&mut self.data, ScanKind::Data))
+        } else {
+            None
+        }
     }
 }
 
 pub fn run(engine: &Engine) {
-    let (config, store) = (&engine.config, &engine.store);
+    let config = &engine.config;
+    let store = &engine.store;
     let path = config.cache_dir.join("scans.json");
-    let mut schedules = std::fs::read(&path)
-        .ok()
-        .and_then(|json| serde_json::from_slice(&json).ok())
-        .unwrap_or_else(|| {
-            let new = || Schedule { last_finished: clock::now(), running: None };
-            Schedules { metadata: new(), data: new() }
-        });
-    let (mut throttle, mut saved) = (Throttle::new(config.scan_rate), Instant::now());
-    save(&path, &schedules);
+    let mut schedules = Schedules::load(&path);
+    let mut throttle = Throttle::new(config.scan_rate);
+    let mut saved_at = Instant::now();
+    schedules.save(&path);
     while !engine.stopping.is_cancelled() {
         if store.is_ready() && store.take_scan_due() {
             schedules.metadata.running = Some(Scan::new(ScanKind::Metadata));
-            save(&path, &schedules);
+            schedules.save(&path);
         }
-        let Schedules { metadata, data } = &mut schedules;
-        let both = [
-            (metadata, ScanKind::Metadata, config.metadata_scan_every),
-            (data, ScanKind::Data, config.data_scan_every),
-        ];
-        let is_due = |schedule: &Schedule, every: Duration| {
-            !every.is_zero()
-                && clock::now().abs_diff(schedule.last_finished) >= every.as_millis() as u64
-        };
-        let next = both
-            .into_iter()
-            .find(|(schedule, _, every)| schedule.running.is_some() || is_due(schedule, *every));
-        let Some((schedule, kind, _)) = next.filter(|_| store.is_ready()) else {
+        let Some((schedule, kind)) = schedules.next_due(config).filter(|_| store.is_ready()) else {
             store.sweep_home(config.scan_min_age);
-            nap(engine, LOOK_EVERY);
+            sleep(engine, POLL_EVERY);
             continue;
         };
-        let scan = schedule.running.get_or_insert_with(|| Scan::new(kind));
-        if let Err(error) = scan.step(engine, |bytes| throttle.pass(engine, bytes)) {
-            tracing::debug!(%error, "a scan has to wait");
-            nap(engine, LOOK_EVERY);
-        }
-        let done = schedule.running.take_if(|scan| scan.is_done());
-        if let Some(Scan { findings, .. }) = &done {
-            schedule.last_finished = clock::now();
-            tracing::info!(
-                kind = if kind == ScanKind::Data { "data" } else { "metadata" },
-                versions = findings.versions,
-                orphan_files = findings.orphan_files,
-                orphan_records = findings.orphan_records,
-                drift_bytes = findings.drift_bytes,
-                damaged_blocks = findings.damaged_blocks,
-                checksum_failures = findings.checksum_failures,
-                "scan finished"
-            );
-        }
-        if done.is_some() || saved.elapsed() >= SAVE_EVERY {
-            save(&path, &schedules);
-            saved = Instant::now();
+        let finished = schedule.step(kind, engine, &mut throttle);
+        if finished || saved_at.elapsed() >= SAVE_EVERY {
+            schedules.save(&path);
+            saved_at = Instant::now();
         }
     }
-    save(&path, &schedules);
+    schedules.save(&path);
 }
 
-fn save(path: &Path, schedules: &Schedules) {
-    if let Err(error) = serde_json::to_vec(schedules)
-        .map_err(std::io::Error::other)
-        .and_then(|json| replace_file(path, &json))
-    {
-        tracing::debug!(%error, "cannot save the scans' place");
-    }
+fn log_findings(Scan { kind, findings, .. }: &Scan) {
+    tracing::info!(
+        kind = if *kind == ScanKind::Data { "data" } else { "metadata" },
+        versions = findings.versions,
+        orphan_files = findings.orphan_files,
+        orphan_records = findings.orphan_records,
+        drift_bytes = findings.drift_bytes,
+        damaged_blocks = findings.damaged_blocks,
+        checksum_failures = findings.checksum_failures,
+        "scan finished"
+    );
 }

@@ -5,14 +5,14 @@ use std::time::Duration;
 
 use crate::cache::Engine;
 
-const LOOK_EVERY: Duration = Duration::from_secs(1);
+const POLL_EVERY: Duration = Duration::from_secs(1);
 /// While nothing can be evicted, every write would otherwise start another search.
-const BREATHER: Duration = Duration::from_millis(5);
+const DEBOUNCE: Duration = Duration::from_millis(5);
 
 pub async fn watch(engine: Arc<Engine>) {
     loop {
-        if tokio::time::timeout(LOOK_EVERY, engine.store.crowded.notified()).await.is_ok() {
-            tokio::time::sleep(BREATHER).await;
+        if tokio::time::timeout(POLL_EVERY, engine.store.crowded.notified()).await.is_ok() {
+            tokio::time::sleep(DEBOUNCE).await;
         }
         let _ = engine
             .on_disk(|store| {
