@@ -116,7 +116,7 @@ impl Admin {
             pins,
             pinned_bytes,
             uploads: self.upkeep.uploads.stats(),
-            flights: engine.underway.list().len() as u64,
+            flights: engine.fills.flights().len() as u64,
             traffic: TrafficStats::of(engine.origins.iter().map(|origin| &*origin.traffic)),
             directories,
             namespaces: namespaces.into_iter().map(with_traffic).collect(),
@@ -161,5 +161,5 @@ pub struct Flights {
 /// Transfers from origins that are under way
 #[utoipa::path(get, path = "/v1/flights", responses((status = OK, description = "The flights", body = Flights)))]
 pub async fn flights(State(admin): Shared) -> Json<Flights> {
-    Json(Flights { flights: admin.engine.underway.list() })
+    Json(Flights { flights: admin.engine.fills.flights() })
 }

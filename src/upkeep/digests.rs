@@ -44,6 +44,6 @@ fn verify(engine: &Engine, version: &Held, last_idle: Instant) {
         !engine.stopping.is_cancelled() && !version.is_removed()
     };
     if let Ok(verdict) = store.verify(version, &[], proceed) {
-        engine.heed(version, verdict);
+        engine.fills.reject_if_mismatched(version, verdict);
     }
 }

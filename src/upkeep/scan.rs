@@ -134,7 +134,8 @@ pub fn check_version(
                 findings.damaged_blocks += before.saturating_sub(version.block_count())
             }
             verdict => {
-                findings.checksum_failures += u64::from(engine.heed(version, verdict));
+                findings.checksum_failures +=
+                    u64::from(engine.fills.reject_if_mismatched(version, verdict));
                 return Ok(());
             }
         }

@@ -1,52 +1,67 @@
-//! A GET or HEAD from start to finish: use what is stored, ask the origin, or give up on the cache.
+//! Deciding how a GET or HEAD is answered: use what is stored, ask the origin, or give up on the cache.
 
-mod consult;
+mod coalesce;
+mod hit;
+mod miss;
+mod open;
+mod upstream;
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use http::{HeaderMap, Method};
+use http::HeaderMap;
 
-use crate::cache::plan::will_land;
-use crate::cache::respond::{Reach, Serving};
-use crate::cache::status::{CacheStatus, Outcome};
-use crate::cache::{Ask, Engine, Obtained, Problem, Purpose, Response, Unobtainable};
+pub use open::{Obtained, Unobtainable};
+
+use super::context::Context;
+use super::fill::{Fills, OriginAccess, will_land};
+use super::relay;
+use super::request::{Ask, Purpose};
+use super::respond::{CacheStatus, Outcome, Problem, Responder, Response, Serving};
 use crate::clock;
-use crate::origin::{Failure, Upload};
+use crate::origin::Failure;
 use crate::policy::freshness::{Freshness, Reuse};
 use crate::policy::head::Head;
 use crate::policy::storable;
 use crate::store::{Entry, Held, VersionId};
+use coalesce::Coalescer;
 
 /// An object that changes this often during one request is simply passed through.
 const ATTEMPTS: usize = 4;
 const OPENING_WAIT: std::time::Duration = std::time::Duration::from_millis(500);
 
-impl Engine {
-    pub async fn answer(self: &Arc<Self>, ask: Ask, upload: Option<Upload>) -> Response {
-        let (ask, began) = (Arc::new(ask), Instant::now());
-        let response =
-            match matches!(ask.method, Method::GET | Method::HEAD) && !ask.request.is_signed() {
-                true => Lookup::new(self, &ask).answer().await,
-                false => Box::pin(self.relay_any(ask.clone(), upload)).await,
-            };
-        let (traffic, status) = (&ask.origin.traffic, response.body().status);
-        traffic.requests[status.served() as usize].observe(began.elapsed());
-        if status.collapsed {
-            traffic.coalesced.add(1);
+/// What all look-ups share.
+pub struct Lookups {
+    context: Arc<Context>,
+    fills: Arc<Fills>,
+    responder: Arc<Responder>,
+    coalescer: Coalescer,
+    index_has_opened: AtomicBool,
+}
+
+impl Lookups {
+    pub fn new(context: &Arc<Context>, fills: &Arc<Fills>, responder: &Arc<Responder>) -> Self {
+        Self {
+            context: context.clone(),
+            fills: fills.clone(),
+            responder: responder.clone(),
+            coalescer: Coalescer::default(),
+            index_has_opened: AtomicBool::new(false),
         }
-        response
     }
 
-    /// A version from which the ask's range, or with `whole` any part, can be read.
-    pub async fn obtain(
-        self: &Arc<Self>,
-        ask: &Arc<Ask>,
-        whole: bool,
-    ) -> Result<Obtained, Unobtainable> {
+    pub fn hit(&self, ask: &Ask) -> Option<Response> {
+        hit::answer(&self.context.store, ask)
+    }
+
+    pub async fn answer(&self, ask: &Arc<Ask>) -> Response {
+        Lookup::new(self, ask).answer().await
+    }
+
+    pub async fn obtain(&self, ask: &Arc<Ask>, whole: bool) -> Result<Obtained, Unobtainable> {
         let mut lookup = Lookup::new(self, ask);
         let entry = self
+            .context
             .entry(&ask.origin, ask.target.as_str())
             .await
             .map_err(|failure| Unobtainable::Problem(failure.into()))?;
@@ -54,16 +69,11 @@ impl Engine {
             Err(Unobtainable::Problem(problem))
                 if problem.status.is_server_error() && ask.purpose == Purpose::Read =>
             {
-                lookup.pinned_instead(&entry).ok_or(Unobtainable::Problem(problem))?
+                lookup.pinned_fallback(&entry).ok_or(Unobtainable::Problem(problem))?
             }
             obtained => obtained?,
         };
-        Ok(Obtained { engine: self.clone(), ask: ask.clone(), serving })
-    }
-
-    /// The whole version that a pin keeps, whether or not the origin still has it.
-    pub(super) fn pinned(&self, entry: &Arc<Entry>) -> Option<Held> {
-        entry.find(|version| version.is_complete() && self.store.standing(version.id).pinned)
+        Ok(Obtained { responder: self.responder.clone(), ask: ask.clone(), serving })
     }
 }
 
@@ -76,7 +86,8 @@ enum Found {
 }
 
 struct Lookup<'a> {
-    engine: &'a Arc<Engine>,
+    lookups: &'a Lookups,
+    context: &'a Arc<Context>,
     ask: &'a Arc<Ask>,
     outcome: Outcome,
     /// A version that lacks bytes which it can no longer get.
@@ -88,17 +99,27 @@ struct Lookup<'a> {
 }
 
 impl<'r> Lookup<'r> {
-    fn new(engine: &'r Arc<Engine>, ask: &'r Arc<Ask>) -> Self {
-        Self { engine, ask, outcome: Outcome::Bypass, unusable: None, shares: true, whole: false }
+    fn new(lookups: &'r Lookups, ask: &'r Arc<Ask>) -> Self {
+        Self {
+            lookups,
+            context: &lookups.context,
+            ask,
+            outcome: Outcome::Bypass,
+            unusable: None,
+            shares: true,
+            whole: false,
+        }
     }
 
     async fn answer(&mut self) -> Response {
-        let (engine, ask) = (self.engine, self.ask);
-        let bypasses = ask.request.directives.no_store && self.reach().is_ok();
+        let (context, ask) = (self.context, self.ask);
+        let bypasses = ask.request.directives.no_store && self.access().is_ok();
         // A cache that cannot read its index still serves, from the origin.
-        let entry = match engine.entry(&ask.origin, ask.target.as_str()) {
+        let entry = match context.entry(&ask.origin, ask.target.as_str()) {
             _ if bypasses => None,
-            entry if engine.has_opened.load(Relaxed) || self.reach().is_err() => entry.await.ok(),
+            entry if self.lookups.index_has_opened.load(Relaxed) || self.access().is_err() => {
+                entry.await.ok()
+            }
             entry => Box::pin(self.while_opening(entry)).await,
         };
         let mut answer = self.run(entry.as_ref()).await;
@@ -107,9 +128,9 @@ impl<'r> Lookup<'r> {
             Err(failure) => !matches!(failure, Failure::NotCached | Failure::Forbidden(_)),
         };
         if let Some(serving) =
-            entry.filter(|_| origin_failed).and_then(|entry| self.pinned_instead(&entry))
+            entry.filter(|_| origin_failed).and_then(|entry| self.pinned_fallback(&entry))
         {
-            answer = Box::pin(engine.respond(ask, serving)).await;
+            answer = Box::pin(self.lookups.responder.respond(ask, serving)).await;
         }
         answer.unwrap_or_else(|failure| {
             let asked_origin =
@@ -119,11 +140,11 @@ impl<'r> Lookup<'r> {
     }
 
     /// A pin means available offline, whatever the origin said of staleness.
-    fn pinned_instead(&self, entry: &Arc<Entry>) -> Option<Serving> {
-        let version = self.engine.pinned(entry)?;
+    fn pinned_fallback(&self, entry: &Arc<Entry>) -> Option<Serving> {
+        let version = self.context.pinned(entry)?;
         let stale_by =
             self.freshness(&version, &version.head.load(), clock::now()).stale_by().or(Some(0));
-        let outcome = if self.engine.config.offline { Outcome::Hit } else { Outcome::Stale };
+        let outcome = if self.context.config.offline { Outcome::Hit } else { Outcome::Stale };
         Some(self.serving(version, CacheStatus { stale_by, ..outcome.into() }))
     }
 
@@ -154,14 +175,15 @@ impl<'r> Lookup<'r> {
             if version.is_resumable() || will_land(version, &spans, true) {
                 return Ok(serving);
             }
-            (self.unusable, self.shares) = (Some(version.id), false);
+            self.unusable = Some(version.id);
+            self.shares = false;
             self.whole |= serving.fetched_for_this;
         }
         Err(failed(Failure::Changed))
     }
 
     async fn run(&mut self, entry: Option<&Arc<Entry>>) -> Result<Response, Failure> {
-        let (engine, ask) = (self.engine, self.ask);
+        let (context, ask) = (self.context, self.ask);
         for attempt in 0..ATTEMPTS {
             let Some(entry) = entry else { break };
             let serving = match self.find(entry).await? {
@@ -175,7 +197,7 @@ impl<'r> Lookup<'r> {
             } else {
                 serving.status.outcome
             };
-            match engine.respond(ask, serving).await {
+            match self.lookups.responder.respond(ask, serving).await {
                 // Nothing was sent yet, so the client need not know.
                 Err(Failure::Changed)
                     if version.is_resumable() || ask.request.ranges.0.len() < 2 =>
@@ -190,8 +212,8 @@ impl<'r> Lookup<'r> {
                 done => return done,
             }
         }
-        self.reach()?;
-        Box::pin(engine.relay(ask, self.outcome)).await
+        self.access()?;
+        Box::pin(relay::as_sent(context, ask, self.outcome)).await
     }
 
     /// A large index can take seconds to open, and the origin need not wait for that.
@@ -199,16 +221,18 @@ impl<'r> Lookup<'r> {
         &self,
         entry: impl Future<Output = Result<Arc<Entry>, Failure>>,
     ) -> Option<Arc<Entry>> {
-        tokio::time::timeout(OPENING_WAIT, self.engine.store.opening()).await.ok()?;
-        self.engine.has_opened.store(true, Relaxed);
+        tokio::time::timeout(OPENING_WAIT, self.context.store.opening()).await.ok()?;
+        self.lookups.index_has_opened.store(true, Relaxed);
         entry.await.ok()
     }
 
-    fn reach(&self) -> Reach {
-        match self.ask.request.directives.only_if_cached {
-            _ if self.engine.config.offline => Err(Failure::Offline),
-            true => Err(Failure::NotCached),
-            false => Ok(()),
+    fn access(&self) -> OriginAccess {
+        if self.context.config.offline {
+            Err(Failure::Offline)
+        } else if self.ask.request.directives.only_if_cached {
+            Err(Failure::NotCached)
+        } else {
+            Ok(())
         }
     }
 
@@ -224,7 +248,7 @@ impl<'r> Lookup<'r> {
         Serving {
             version,
             status,
-            reach: self.reach(),
+            access: self.access(),
             own_headers: HeaderMap::new(),
             fetched_for_this: false,
             now: clock::now(),
@@ -240,7 +264,7 @@ impl<'r> Lookup<'r> {
                     false => Outcome::VaryMiss,
                 };
             }
-            return Box::pin(self.consult_origin(entry, None)).await;
+            return Box::pin(self.ask_origin(entry, None)).await;
         };
         let mut serving = self.serving(version, Outcome::Hit.into());
         let head = serving.version.head.load();
@@ -248,7 +272,7 @@ impl<'r> Lookup<'r> {
         serving.status.stale_by = freshness.stale_by();
         match freshness.reuse() {
             Reuse::Now => {}
-            _ if self.engine.config.offline => {}
+            _ if self.context.config.offline => {}
             Reuse::WhileRevalidating if self.ask.purpose == Purpose::Client => {
                 self.revalidate_in_background(entry, &serving.version)
             }
@@ -256,7 +280,7 @@ impl<'r> Lookup<'r> {
                 drop(head);
                 self.outcome =
                     if reuse == Reuse::Refused { Outcome::Request } else { Outcome::Stale };
-                return Box::pin(self.consult_origin(entry, Some(serving.version))).await;
+                return Box::pin(self.ask_origin(entry, Some(serving.version))).await;
             }
         }
         Ok(Found::Version(serving))

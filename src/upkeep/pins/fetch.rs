@@ -61,7 +61,7 @@ impl PinFetch {
                 filled => filled?,
             }
             // Blocks from before a crash were never synced, so only reading them shows that they are there.
-            engine.read_through(version, Vec::new()).await?;
+            engine.fills.verify_from_disk(version, Vec::new()).await?;
             if version.is_complete() && !version.is_removed() {
                 let finish = move |record: &mut Record| {
                     record.whole = Some(id);

@@ -52,12 +52,12 @@ impl Composer {
             Piece::Written(extent) => {
                 let blob =
                     self.blobs.iter().find(|blob| blob.id == extent.blob).ok_or_else(damaged)?;
-                Ok(Reader::new(&self.engine, &self.ask, blob, extent.in_blob(), Err(damaged())))
+                Ok(self.engine.reader(&self.ask, blob, extent.in_blob(), Err(damaged())))
             }
             Piece::Clean(span) => {
                 let base =
                     self.base().filter(|base| span.end <= base.length()).ok_or(Failure::Changed)?;
-                Ok(Reader::new(&self.engine, &self.ask, base, span, Ok(())))
+                Ok(self.engine.reader(&self.ask, base, span, Ok(())))
             }
         }
     }

@@ -2,8 +2,8 @@
 
 use super::pump::Pumped;
 use super::{DESERTED, Flight, answered};
-use crate::cache::leg::{self, Leg};
-use crate::cache::plan::Interest;
+use crate::cache::fill::download::{self, RangeBody};
+use crate::cache::fill::plan::Interest;
 use crate::origin::Failure;
 use crate::policy::storable::is_passing_error;
 use std::time::Duration;
@@ -16,16 +16,16 @@ const TRIES_BEFORE_START: u32 = 5;
 const TRIES_UNDER_WAY: u32 = 8;
 
 impl Flight {
-    pub(super) async fn fly(&mut self, mut first: Option<Leg>) -> Result<(), Failure> {
+    pub(super) async fn fly(&mut self, mut first: Option<RangeBody>) -> Result<(), Failure> {
         let (mut failures, mut under_way) = (0, first.is_some());
         loop {
             let before = self.next;
-            let leg = match first.take() {
-                Some(leg) => Ok(Some(leg)),
+            let response = match first.take() {
+                Some(response) => Ok(Some(response)),
                 None => self.request().await,
             };
-            let pumped = match leg {
-                Ok(Some(leg)) => self.pump(leg).await,
+            let pumped = match response {
+                Ok(Some(response)) => self.pump(response).await,
                 Ok(None) => Ok(Pumped::Finished),
                 Err(failure) => Err(failure),
             };
@@ -40,7 +40,7 @@ impl Flight {
                 }
                 Err(failure) => failure,
             };
-            if !under_way && self.was_one_lane_too_many(&failure) {
+            if !under_way && self.was_one_range_too_many(&failure) {
                 return Ok(());
             }
             // A time-out has cost the reader much waiting already.
@@ -60,7 +60,7 @@ impl Flight {
                 Failure::Refused { status, .. } if is_passing_error(status) => backoff,
                 // Nothing says which of its bytes are the bad ones.
                 Failure::Disowned(_) => {
-                    return Err(self.engine.condemn(&self.version, &failure.to_string()));
+                    return Err(self.fills.reject(&self.version, &failure.to_string()));
                 }
                 _ if failure.is_outage() => backoff,
                 _ => return Err(failure),
@@ -83,19 +83,19 @@ impl Flight {
     }
 
     /// An origin that refuses a further connection has said how many it allows.
-    fn was_one_lane_too_many(&self, failure: &Failure) -> bool {
+    fn was_one_range_too_many(&self, failure: &Failure) -> bool {
         let mut state = self.fill.state.lock();
         let refused = failure.is_outage()
             || matches!(failure, Failure::Status { .. } | Failure::Refused { .. });
-        let too_many = refused && state.lanes.count() > 1;
+        let too_many = refused && state.ranges_at_once.count() > 1;
         if too_many {
             let flying = state
                 .flights
                 .iter()
                 .filter(|flight| !flight.done && flight.answered.is_some())
                 .count();
-            let fewer = flying.min(state.lanes.count() - 1);
-            state.lanes.settle(fewer, Instant::now());
+            let fewer = flying.min(state.ranges_at_once.count() - 1);
+            state.ranges_at_once.settle(fewer, Instant::now());
         }
         too_many
     }
@@ -120,12 +120,12 @@ impl Flight {
         }
     }
 
-    async fn request(&mut self) -> Result<Option<Leg>, Failure> {
+    async fn request(&mut self) -> Result<Option<RangeBody>, Failure> {
         let request = {
             let mut state = self.fill.state.lock();
             let end =
                 state.flight(self.id).map_or(0, |flight| flight.end).min(self.version.length());
-            leg::Request {
+            download::RangeRequest {
                 ask: &self.ask,
                 version: &self.version,
                 span: self.next..end,
@@ -137,26 +137,30 @@ impl Flight {
         if request.span.is_empty() {
             return Ok(None);
         }
-        let Some((leg, support)) =
-            self.while_wanted(self.engine.request_leg(request)).await.transpose()?
+        let Some((response, support)) =
+            self.while_wanted(self.fills.request_range(request)).await.transpose()?
         else {
             return Ok(None);
         };
         let mut state = self.fill.state.lock();
         state.ranges = support;
-        answered(&mut state, self.id, &leg);
+        answered(&mut state, self.id, &response);
         if let Some(flight) = state.flight(self.id) {
             // What the origin sends unasked is kept, since asking for it later costs as much again.
             if flight.next == flight.start {
-                (flight.start, flight.next, flight.settled, self.next) =
-                    (leg.span.start, leg.span.start, leg.span.start, leg.span.start);
+                (flight.start, flight.next, flight.written, self.next) = (
+                    response.span.start,
+                    response.span.start,
+                    response.span.start,
+                    response.span.start,
+                );
             }
-            if leg.span.end > asked_to {
-                flight.end = leg.span.end.min(self.version.length());
+            if response.span.end > asked_to {
+                flight.end = response.span.end.min(self.version.length());
             }
         }
         drop(state);
         self.fill.landed.notify_waiters();
-        Ok(Some(leg))
+        Ok(Some(response))
     }
 }

@@ -36,7 +36,7 @@ pub struct Observation {
 }
 
 #[derive(Default)]
-pub struct Lanes {
+pub struct Parallelism {
     added: usize,
     /// When the number last changed.
     changed: Option<Instant>,
@@ -48,7 +48,7 @@ pub struct Lanes {
     was_fast: Option<Instant>,
 }
 
-impl Lanes {
+impl Parallelism {
     pub fn count(&self) -> usize {
         self.added + 1
     }
@@ -122,7 +122,8 @@ mod tests {
 
     /// The lanes in use after three seconds, and the most that were tried.
     fn tune(each: f64, link: f64, limit: usize, known: Option<usize>) -> (usize, usize) {
-        let (mut lanes, start, mut landed, mut most) = (Lanes::default(), Instant::now(), 0, 1);
+        let (mut lanes, start, mut landed, mut most) =
+            (Parallelism::default(), Instant::now(), 0, 1);
         for tick in 0..300 {
             landed += ((each * lanes.count() as f64).min(link) / 100.0) as u64;
             let now = start + Duration::from_millis(10 * tick);
@@ -145,7 +146,7 @@ mod tests {
     #[test]
     fn a_fast_stream_gets_lanes_only_if_it_stays_slow() {
         let most_lanes = |slow_ticks: std::ops::Range<u64>| {
-            let (mut lanes, start, mut landed) = (Lanes::default(), Instant::now(), 0);
+            let (mut lanes, start, mut landed) = (Parallelism::default(), Instant::now(), 0);
             let tick = |tick| {
                 landed += if slow_ticks.contains(&tick) { 50_000 } else { 5_000_000 };
                 let (now, flying) = (start + Duration::from_millis(10 * tick), lanes.count());

@@ -13,10 +13,10 @@ use bytes::Buf;
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, Interval, MissedTickBehavior};
 
-use crate::cache::fill::{Fill, Progress, RangeSupport, State};
-use crate::cache::leg::Leg;
-use crate::cache::reader::Reader;
-use crate::cache::{Ask, Engine};
+use super::Fills;
+use super::download::RangeBody;
+use super::state::{Fill, Progress, RangeSupport, State};
+use crate::cache::request::Ask;
 use crate::origin::Failure;
 use crate::policy::range::Span;
 use crate::store::{Held, Lease, Pieces, Store, UNKNOWN};
@@ -24,55 +24,58 @@ use crate::store::{Held, Lease, Pieces, Store, UNKNOWN};
 const TICK: Duration = Duration::from_millis(100);
 /// How long a flight waits for a reader to turn up or come back.
 const DESERTED: Duration = Duration::from_millis(400);
-/// Makes a flight of a response that a first contact brought.
-pub fn adopt(
-    engine: &Arc<Engine>,
-    ask: &Arc<Ask>,
-    version: &Held,
-    leg: Leg,
-    support: RangeSupport,
-) {
-    let fill = version.attachment::<Fill>();
-    let mut state = fill.state.lock();
-    state.ranges = support;
-    // What surely fits is read back once the trailer has named its algorithm, which is far cheaper.
-    if leg.announces_checksum && version.length() > engine.read_ahead.size {
-        fill.hashing.lock().get_or_insert_with(super::verify::Running::of_every_kind);
+
+impl Fills {
+    /// Makes a flight of the response to a miss or a revalidation.
+    pub(in crate::cache) fn adopt(
+        self: &Arc<Self>,
+        ask: &Arc<Ask>,
+        version: &Held,
+        response: RangeBody,
+        support: RangeSupport,
+    ) {
+        let fill = version.attachment::<Fill>();
+        let mut state = fill.state.lock();
+        state.ranges = support;
+        // What surely fits is read back once the trailer has named its algorithm, which is far cheaper.
+        if response.announces_checksum && version.length() > self.read_ahead.size {
+            fill.hashing.lock().get_or_insert_with(super::verify::Running::of_every_kind);
+        }
+        let id = state.add_flight(response.span.clone());
+        answered(&mut state, id, &response);
+        start(self, ask, version, &mut state, id, Some(response));
     }
-    let id = state.add_flight(leg.span.clone());
-    answered(&mut state, id, &leg);
-    start(engine, ask, version, &mut state, id, Some(leg));
 }
 
 /// Starts a flight for `span`, and returns its id.
 pub fn launch(
-    engine: &Arc<Engine>,
+    fills: &Arc<Fills>,
     ask: &Arc<Ask>,
     version: &Held,
     state: &mut State,
     span: Span,
 ) -> u64 {
     let id = state.add_flight(span);
-    start(engine, ask, version, state, id, None);
+    start(fills, ask, version, state, id, None);
     id
 }
 
 fn start(
-    engine: &Arc<Engine>,
+    fills: &Arc<Fills>,
     ask: &Arc<Ask>,
     version: &Held,
     state: &mut State,
     id: u64,
-    leg: Option<Leg>,
+    response: Option<RangeBody>,
 ) {
     let mut tick = tokio::time::interval_at(Instant::now() + TICK, TICK);
     tick.set_missed_tick_behavior(MissedTickBehavior::Delay);
     let next = state.flight(id).map_or(0, |flight| flight.next);
-    let parts = (engine.clone(), ask.clone(), version.clone(), version.lease(0..0));
+    let parts = (fills.clone(), ask.clone(), version.clone(), version.lease(0..0));
     let flight = move || {
-        let (engine, ask, version, _lease) = parts;
+        let (fills, ask, version, _lease) = parts;
         Flight {
-            engine,
+            fills,
             ask,
             fill: version.attachment(),
             version,
@@ -86,16 +89,17 @@ fn start(
     };
     // A runtime that is shutting down drops a new task at once, and `Flight::drop` takes the lock
     // that the caller holds. So the task is given only the parts, and makes the flight when it runs.
-    engine.tasks.spawn(async move { Flight::run(flight(), leg).await });
+    fills.context.tasks.spawn(async move { Flight::run(flight(), response).await });
     let small = version.length() < ask.namespace().fill_below && !Store::writes_inline(version);
     if small && !version.is_removed() && !std::mem::replace(&mut state.completing, true) {
-        drop(engine.spawn(Reader::complete(engine.clone(), ask.clone(), version.clone())));
+        fills.context.spawn(fills.clone().complete(ask.clone(), version.clone()));
     }
 }
 
-fn answered(state: &mut State, id: u64, leg: &Leg) {
-    state.headroom = Some(leg.body.headroom());
-    (state.latency, state.shortcut) = (leg.latency, leg.shortcut.clone());
+fn answered(state: &mut State, id: u64, response: &RangeBody) {
+    state.headroom = Some(response.body.headroom());
+    state.latency = response.latency;
+    state.shortcut = response.shortcut.clone();
     if let Some(flight) = state.flight(id) {
         flight.last_moved = Instant::now();
         flight.answered.get_or_insert(flight.last_moved);
@@ -103,7 +107,7 @@ fn answered(state: &mut State, id: u64, leg: &Leg) {
 }
 
 struct Flight {
-    engine: Arc<Engine>,
+    fills: Arc<Fills>,
     ask: Arc<Ask>,
     version: Held,
     fill: Arc<Fill>,
@@ -118,10 +122,10 @@ struct Flight {
 }
 
 impl Flight {
-    async fn run(mut self, first: Option<Leg>) {
+    async fn run(mut self, first: Option<RangeBody>) {
         self.progress(|flight| flight.started = true);
-        self.engine.underway.add(&self.version, self.id);
-        let stopping = self.engine.stopping.clone();
+        self.fills.active.add(&self.version, self.id);
+        let stopping = self.fills.context.stopping.clone();
         let outcome = stopping.run_until_cancelled(self.fly(first)).await.unwrap_or(Ok(()));
         for _ in 0..2 {
             self.finish_write().await;
@@ -153,7 +157,7 @@ impl Flight {
             return false;
         }
         let (store, version, content) = (
-            self.engine.store.clone(),
+            self.fills.context.store.clone(),
             self.version.clone(),
             self.unsaved.split_to((to - from) as usize),
         );
@@ -168,7 +172,7 @@ impl Flight {
         if Store::writes_inline(&self.version) || self.version.is_removed() {
             self.settle(Some(write()));
         } else {
-            self.writing = Some(self.engine.tasks.spawn_blocking(write));
+            self.writing = Some(self.fills.context.tasks.spawn_blocking(write));
         }
         true
     }
@@ -190,7 +194,7 @@ impl Flight {
             state.refusals = (state.refusals.0 + 1, cause);
         }
         if let Some(flight) = state.flight(self.id) {
-            flight.settled = to;
+            flight.written = to;
         }
         drop(state);
         self.fill.landed.notify_waiters();
@@ -200,22 +204,23 @@ impl Flight {
     fn conclude(&self, outcome: Result<(), Failure>) {
         let changed = matches!(outcome, Err(Failure::Changed));
         if changed || self.version.length() == UNKNOWN && !self.version.is_resumable() {
-            self.engine.store.remove(&self.version);
+            self.fills.context.store.remove(&self.version);
         }
         let mut state = self.fill.state.lock();
         state.changed |= changed;
         let Some(own) = state.flight(self.id) else { return };
-        let lost = own.settled.min(own.next)..own.end;
-        (own.done, own.resting) = (true, true);
+        let lost = own.written.min(own.next)..own.end;
+        own.done = true;
+        own.resting = true;
         if let Err(failure) = outcome {
             tracing::debug!(%failure, at = self.next, "a fill failed");
-            for seat in state
-                .seats
+            for demand in state
+                .readers
                 .values_mut()
-                .filter(|seat| seat.at < lost.end && seat.horizon > lost.start)
+                .filter(|demand| demand.at < lost.end && demand.horizon > lost.start)
             {
-                seat.failure =
-                    Some((failure.clone(), seat.waiting && seat.joined == Some(self.id)));
+                demand.failure =
+                    Some((failure.clone(), demand.waiting && demand.joined == Some(self.id)));
             }
         }
         drop(state);
@@ -226,7 +231,7 @@ impl Flight {
 /// However the task ends, no reader goes on waiting for it.
 impl Drop for Flight {
     fn drop(&mut self) {
-        self.engine.underway.remove(&self.version, self.id);
+        self.fills.active.remove(&self.version, self.id);
         self.fill.state.lock().flights.retain(|flight| flight.id != self.id);
         self.fill.landed.notify_waiters();
     }

@@ -2,8 +2,8 @@
 
 use http::{HeaderValue, StatusCode, header};
 
+use super::body::{Body, Response};
 use super::status::{CacheStatus, Outcome};
-use super::{Body, Response};
 use crate::origin::Failure;
 
 #[derive(Debug, Clone)]
@@ -35,10 +35,10 @@ impl Problem {
         headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
         match self.status {
             StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE => {
-                drop(headers.insert(header::RETRY_AFTER, 1.into()))
+                headers.insert(header::RETRY_AFTER, 1.into());
             }
             StatusCode::UNAUTHORIZED => {
-                drop(headers.insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer")))
+                headers.insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
             }
             _ => {}
         }
@@ -49,7 +49,7 @@ impl Problem {
         self.after(Outcome::Refused)
     }
 
-    pub(super) fn after(&self, outcome: Outcome) -> Response {
+    pub fn after(&self, outcome: Outcome) -> Response {
         CacheStatus::from(outcome).stamp(self.bare())
     }
 }

@@ -1,13 +1,30 @@
-//! The body of a response to a client.
+//! A response to a client, and its body.
 
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use futures_util::stream::{BoxStream, Stream, StreamExt};
+use http::{HeaderName, HeaderValue, header};
 use http_body::{Frame, SizeHint};
 
+use super::status::CacheStatus;
 use crate::origin::Failure;
+
+const VIA: HeaderValue = HeaderValue::from_static("1.1 rangecache");
+const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
+
+pub type Response = http::Response<Body>;
+
+impl CacheStatus {
+    /// Adds this cache to the response's Cache-Status and Via, after those nearer the origin.
+    pub fn stamp(self, mut response: Response) -> Response {
+        response.headers_mut().append(CACHE_STATUS, self.value());
+        response.headers_mut().append(header::VIA, VIA);
+        response.body_mut().status = self;
+        response
+    }
+}
 
 /// A response body. An error means that the transfer must be aborted, not ended.
 #[derive(Default)]
@@ -16,7 +33,7 @@ pub struct Body {
     rest: Option<BoxStream<'static, Result<Frame<Bytes>, Failure>>>,
     failure: Option<Failure>,
     /// For the log. It rides here because response extensions cost an allocation.
-    pub(crate) status: super::status::CacheStatus,
+    pub(crate) status: CacheStatus,
 }
 
 impl Body {
@@ -50,7 +67,8 @@ impl http_body::Body for Body {
             Some(Ok(frame)) => Poll::Ready(Some(Ok(frame))),
             Some(Err(failure)) => {
                 tracing::warn!(%failure, "aborting a response");
-                (self.rest, self.failure) = (None, Some(failure));
+                self.rest = None;
+                self.failure = Some(failure);
                 // hyper drops what it has buffered when it meets an error, so it gets a turn to send that.
                 context.waker().wake_by_ref();
                 Poll::Pending

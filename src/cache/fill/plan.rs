@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use super::fill::{Fill, Progress, RangeSupport, State};
+use super::state::{Fill, Progress, RangeSupport, State};
 use crate::policy::range::Span;
 use crate::store::Version;
 
@@ -75,7 +75,7 @@ impl State {
             let promised = |flight: &&Progress| {
                 !flight.done
                     && others(flight)
-                    && (version.layout.floor(flight.settled)..flight.end).contains(&missing)
+                    && (version.layout.floor(flight.written)..flight.end).contains(&missing)
             };
             match self.flights.iter().find(promised) {
                 Some(flight) => at = flight.end,
@@ -100,7 +100,7 @@ impl State {
                 .flights
                 .iter()
                 .filter(|flight| !flight.done && flight.next > byte && flight.end > at);
-            let promised = promised.map(|flight| layout.ceil(flight.settled).max(at));
+            let promised = promised.map(|flight| layout.ceil(flight.written).max(at));
             let Some(island) = version
                 .first_present(&(at..reach))
                 .into_iter()
@@ -181,23 +181,25 @@ impl State {
 
     /// Whether a flight only reads ahead, so that nobody waits for it yet.
     pub fn is_speculative(&self, id: u64) -> bool {
-        self.lanes.count() > 1 && self.seats.values().all(|seat| seat.joined != Some(id))
+        self.ranges_at_once.count() > 1
+            && self.readers.values().all(|demand| demand.joined != Some(id))
     }
 
     pub fn interest(&self, flight: &Progress, version: &Version) -> Interest {
         let mut most = Interest::None;
-        for seat in self.demands() {
+        for demand in self.demands() {
             // A reader that is ahead and has its own flight does not keep this one going.
-            let follows =
-                seat.at <= flight.next || seat.joined == Some(flight.id) || !version.is_resumable();
-            if follows && flight.next < seat.horizon && seat.at < flight.end {
+            let follows = demand.at <= flight.next
+                || demand.joined == Some(flight.id)
+                || !version.is_resumable();
+            if follows && flight.next < demand.horizon && demand.at < flight.end {
                 return Interest::Now;
             }
-            if follows && flight.next < seat.end {
+            if follows && flight.next < demand.end {
                 most = Interest::Later;
             }
         }
-        let has_company = !self.seats.is_empty() || flight.next > flight.start;
+        let has_company = !self.readers.is_empty() || flight.next > flight.start;
         if flight.end.saturating_sub(flight.next) <= REMNANT && has_company {
             Interest::Now
         } else {

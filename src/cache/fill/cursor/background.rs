@@ -3,8 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{RECHECK, Reader, Step};
-use crate::cache::{Ask, Engine, Purpose};
+use super::{Cursor, RECHECK, Ready};
+use crate::cache::fill::Fills;
+use crate::cache::request::{Ask, Purpose};
 use crate::origin::Failure;
 use crate::store::{Held, UNKNOWN};
 
@@ -13,7 +14,7 @@ const LENGTH_WAIT: (Duration, u64) = (Duration::from_secs(2), 16 << 20);
 /// Background work takes a step at least this often.
 const LONGEST_YIELD: Duration = Duration::from_millis(500);
 
-impl Reader {
+impl Cursor {
     /// Has the span stored without reading it. `report` hears of each advance.
     pub async fn warm(&mut self, mut report: impl FnMut(u64)) -> Result<(), Failure> {
         let refusals = self.fill.state.lock().refusals.0;
@@ -25,16 +26,16 @@ impl Reader {
             }
             report(self.at);
             self.yield_to_clients().await;
-            let step = self.ready(false).await?;
+            let step = self.wait(false).await?;
             if let (count, cause) = &self.fill.state.lock().refusals
                 && *count > refusals
             {
                 return Err(Failure::local(cause));
             }
             match step {
-                Step::Piece(piece) => self.advance_to(self.at + piece.len() as u64),
-                Step::End => return Ok(()),
-                _ => {}
+                Ready::InMemory(piece) => self.advance_to(self.at + piece.len() as u64),
+                Ready::End => return Ok(()),
+                Ready::OnDisk => {}
             }
         }
     }
@@ -47,9 +48,9 @@ impl Reader {
                 .fill
                 .state
                 .lock()
-                .seats
+                .readers
                 .iter()
-                .filter(|(id, seat)| seat.waiting && Some(**id) != reader.seat)
+                .filter(|(id, demand)| demand.waiting && Some(**id) != reader.demand)
                 .count();
             reader.ask.origin.traffic.waiting_clients.get() > here as u64
         };
@@ -64,17 +65,19 @@ impl Reader {
         }
         self.yielding &= others_wait(self);
     }
+}
 
+impl Fills {
     /// Fetches the rest of a small version in the background.
-    pub async fn complete(engine: Arc<Engine>, ask: Arc<Ask>, version: Held) {
-        let mut reader = Self::new(&engine, &ask, &version, 0..version.length(), Ok(()));
+    pub(in crate::cache) async fn complete(self: Arc<Self>, ask: Arc<Ask>, version: Held) {
+        let mut reader = self.cursor(&ask, &version, 0..version.length(), Ok(()));
         let _ = reader.warm(|_| {}).await;
         reader.fill.state.lock().completing = false;
     }
 
     /// Gives a body of unstated length a short while to end.
-    pub async fn await_length(engine: &Arc<Engine>, ask: &Arc<Ask>, version: &Held) {
-        let mut reader = Self::new(engine, ask, version, 0..UNKNOWN, Ok(()));
+    pub(in crate::cache) async fn await_length(self: &Arc<Self>, ask: &Arc<Ask>, version: &Held) {
+        let mut reader = self.cursor(ask, version, 0..UNKNOWN, Ok(()));
         // It stays at the start, so that nothing is dropped which the real reader will need.
         reader.window.grow_to(LENGTH_WAIT.1);
         let fill = reader.fill.clone();

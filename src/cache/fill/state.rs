@@ -1,6 +1,6 @@
 //! What the readers and flights of one version know of each other.
 //!
-//! Readers take seats that say where they are and how far ahead they want bytes. Flights say where
+//! Readers take readers that say where they are and how far ahead they want bytes. Flights say where
 //! they have got to, and keep their latest bytes in a tail, from which readers are served before
 //! the disk has them, or if it never will. Neither waits for the other by name: each change wakes
 //! the other side, which looks again.
@@ -36,7 +36,7 @@ pub struct Fill {
     /// Wakes flights.
     pub wanted: Notify,
     /// Set when the version's bytes turn out to be wrong.
-    pub condemned: OnceLock<Failure>,
+    pub rejected: OnceLock<Failure>,
     pub hashing: Mutex<Option<super::verify::Running>>,
     /// Held while the version is read back for its checksums, so that a crowd does that once.
     pub verifying: tokio::sync::Mutex<()>,
@@ -55,9 +55,9 @@ pub enum RangeSupport {
 #[derive(Default)]
 pub struct State {
     pub flights: Vec<Progress>,
-    pub seats: BTreeMap<u64, Seat>,
-    /// The seats of readers that finished, newest last, with when they did.
-    trails: VecDeque<(Instant, Seat)>,
+    pub readers: BTreeMap<u64, Demand>,
+    /// The readers of readers that finished, newest last, with when they did.
+    trails: VecDeque<(Instant, Demand)>,
     next_id: u64,
     /// The origin has another version now, so no new flight can help.
     pub changed: bool,
@@ -66,7 +66,7 @@ pub struct State {
     pub latency: Duration,
     pub shortcut: Option<Shortcut>,
     pub headroom: Option<Headroom>,
-    pub lanes: super::lanes::Lanes,
+    pub ranges_at_once: super::parallel::Parallelism,
     /// Bytes landed by all flights so far.
     pub landed: u64,
     /// A background reader is completing the version.
@@ -76,7 +76,7 @@ pub struct State {
 }
 
 #[derive(Clone, Debug, Default)]
-pub struct Seat {
+pub struct Demand {
     /// Where this run of consecutive reading began, maybe several requests ago.
     pub run_start: u64,
     pub at: u64,
@@ -98,7 +98,7 @@ pub struct Progress {
     pub next: u64,
     pub end: u64,
     /// Bytes before this have been written, or refused.
-    pub settled: u64,
+    pub written: u64,
     tail: VecDeque<(u64, Bytes)>,
     pub born: Instant,
     /// Its task has begun to run, and so to ask for a connection.
@@ -153,7 +153,7 @@ impl State {
             start: span.start,
             next: span.start,
             end: span.end,
-            settled: span.start,
+            written: span.start,
             tail: VecDeque::new(),
             born: now,
             started: false,
@@ -176,35 +176,35 @@ impl State {
     }
 
     /// Whether the byte before `end` has landed but has yet to be written.
-    pub fn is_unsettled(&self, end: u64) -> bool {
-        self.flights.iter().any(|flight| !flight.done && flight.settled < end && end <= flight.next)
+    pub fn is_unwritten(&self, end: u64) -> bool {
+        self.flights.iter().any(|flight| !flight.done && flight.written < end && end <= flight.next)
     }
 
-    /// The seats, and the trails that still count as seats.
-    pub fn demands(&self) -> impl Iterator<Item = &Seat> {
+    /// The readers, and the trails that still count as readers.
+    pub fn demands(&self) -> impl Iterator<Item = &Demand> {
         let lingering = self
             .trails
             .iter()
-            .filter(|(left, seat)| seat.at < seat.end && left.elapsed() < TRAIL_LIFE);
-        self.seats.values().chain(lingering.map(|(_, seat)| seat))
+            .filter(|(left, demand)| demand.at < demand.end && left.elapsed() < TRAIL_LIFE);
+        self.readers.values().chain(lingering.map(|(_, demand)| demand))
     }
 
-    pub fn leave_trail(&mut self, seat: Seat) {
+    pub fn leave_trail(&mut self, demand: Demand) {
         if self.trails.len() == MAX_TRAILS {
             self.trails.pop_front();
         }
-        self.trails.push_back((Instant::now(), seat));
+        self.trails.push_back((Instant::now(), demand));
     }
 
     /// The trail that a read from `start` carries on, give or take `slack`.
-    pub fn take_trail(&mut self, start: u64, slack: u64) -> Option<Seat> {
-        let continued = |(_, seat): &(Instant, Seat)| {
-            seat.at.abs_diff(start) <= slack && start > seat.run_start
+    pub fn take_trail(&mut self, start: u64, slack: u64) -> Option<Demand> {
+        let continued = |(_, demand): &(Instant, Demand)| {
+            demand.at.abs_diff(start) <= slack && start > demand.run_start
         };
-        self.trails.remove(self.trails.iter().rposition(continued)?).map(|(_, seat)| seat)
+        self.trails.remove(self.trails.iter().rposition(continued)?).map(|(_, demand)| demand)
     }
 
-    /// Drops the settled pieces of a tail that no reader needs, and returns the size of the rest.
+    /// Drops the written pieces of a tail that no reader needs, and returns the size of the rest.
     pub fn trim_tail(&mut self, id: u64, version: &Version) -> u64 {
         let Some(index) = self.flights.iter().position(|flight| flight.id == id) else { return 0 };
         loop {
@@ -214,10 +214,10 @@ impl State {
             let piece = *offset..offset + bytes.len() as u64;
             let readers = || {
                 self.demands()
-                    .filter(|seat| seat.at < flight.promise().end && seat.end > piece.start)
+                    .filter(|demand| demand.at < flight.promise().end && demand.end > piece.start)
             };
-            let awaited = || readers().any(|seat| seat.at < piece.end);
-            let stays = if piece.end > flight.settled && !flight.done {
+            let awaited = || readers().any(|demand| demand.at < piece.end);
+            let stays = if piece.end > flight.written && !flight.done {
                 true
             } else if version.has(&piece) {
                 held <= TAIL_KEPT
@@ -228,7 +228,7 @@ impl State {
                 awaited()
                     && (held < TAIL_LIMIT
                         || !version.is_resumable()
-                        || readers().all(|seat| seat.at < piece.end))
+                        || readers().all(|demand| demand.at < piece.end))
             };
             if stays {
                 return held;

@@ -5,62 +5,26 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::stream;
-use http::{HeaderMap, HeaderValue, header};
 use http_body::Frame;
 
-use super::plan::{first_lacking, will_land};
-use super::reader::Reader;
-use super::respond::{Reach, Serving};
-use super::{Ask, Body, Engine};
+use super::body::Body;
+use super::multipart::Multipart;
+use super::reader::{Reader, Readers};
+use super::serving::Serving;
+use crate::cache::fill::{OriginAccess, first_lacking, will_land};
+use crate::cache::request::Ask;
 use crate::origin::Failure;
-use crate::policy::fields;
-use crate::policy::range::{ContentRange, Span, Spans, Spec};
+use crate::policy::range::{Span, Spans, Spec};
 use crate::store::Held;
 
 /// Parts that are fetched at the same time, so that many small ones do not each cost a round trip.
 const PARTS_AHEAD: usize = 4;
 
-pub struct Multipart {
-    boundary: String,
-    content_type: String,
-    length: u64,
-}
-
-impl Multipart {
-    /// Turns the headers of the representation into those of the multipart response.
-    pub fn new(headers: &mut HeaderMap, spans: &[Span], length: u64) -> Result<Self, Failure> {
-        let boundary = hex::encode(crate::store::random::<12>().map_err(Failure::local)?);
-        let content_type = fields::text(headers, header::CONTENT_TYPE)
-            .map(|kind| format!("Content-Type: {kind}\r\n"));
-        let multipart = Self { content_type: content_type.unwrap_or_default(), boundary, length };
-        let parts: u64 = spans
-            .iter()
-            .map(|span| multipart.before(span).len() as u64 + span.end - span.start)
-            .sum();
-        let kind =
-            HeaderValue::try_from(format!("multipart/byteranges; boundary={}", multipart.boundary));
-        headers.remove(header::CONTENT_RANGE);
-        headers.insert(header::CONTENT_TYPE, kind.map_err(Failure::local)?);
-        headers.insert(header::CONTENT_LENGTH, (parts + multipart.ending().len() as u64).into());
-        Ok(multipart)
-    }
-
-    pub fn before(&self, span: &Span) -> Bytes {
-        let range = ContentRange { span: Some(span.clone()), length: Some(self.length) };
-        format!("\r\n--{}\r\n{}Content-Range: {range}\r\n\r\n", self.boundary, self.content_type)
-            .into()
-    }
-
-    pub fn ending(&self) -> Bytes {
-        format!("\r\n--{}--\r\n", self.boundary).into()
-    }
-}
-
 pub struct Content {
-    engine: Arc<Engine>,
+    opener: Arc<Readers>,
     ask: Arc<Ask>,
     version: Held,
-    reach: Reach,
+    access: OriginAccess,
     fetched_for_this: bool,
     /// Bytes that go out before anything more is read.
     ready: VecDeque<Bytes>,
@@ -71,18 +35,18 @@ pub struct Content {
 }
 
 impl Content {
-    pub fn new(
-        engine: &Arc<Engine>,
+    pub(super) fn new(
+        opener: &Arc<Readers>,
         ask: &Arc<Ask>,
         serving: &Serving,
         spans: Spans,
         multipart: Option<Multipart>,
     ) -> Self {
         Self {
-            engine: engine.clone(),
+            opener: opener.clone(),
             ask: ask.clone(),
             version: serving.version.clone(),
-            reach: serving.reach.clone(),
+            access: serving.access.clone(),
             fetched_for_this: serving.fetched_for_this,
             ready: VecDeque::new(),
             readers: VecDeque::new(),
@@ -96,10 +60,9 @@ impl Content {
             && let Some(span) = self.later.pop_front()
         {
             let label = self.multipart.as_ref().map(|multipart| multipart.before(&span));
-            let mut reader =
-                Reader::new(&self.engine, &self.ask, &self.version, span, self.reach.clone());
+            let mut reader = self.opener.open(&self.ask, &self.version, span, self.access.clone());
             if self.fetched_for_this {
-                reader.owns_first_contact();
+                reader.cursor.owns_first_response();
             }
             reader.look_ahead();
             self.readers.push_back((label, reader));
@@ -107,7 +70,7 @@ impl Content {
     }
 
     pub fn has_fetched(&self) -> bool {
-        self.readers.iter().any(|(_, reader)| reader.has_fetched())
+        self.readers.iter().any(|(_, reader)| reader.cursor.has_fetched())
     }
 
     /// Finds out what can go wrong before the head is sent, while an error or a new start is still
@@ -121,8 +84,8 @@ impl Content {
         // A player asks for all that follows, and would rather have a start of it than an error.
         let takes_a_start = lacking == Some(true)
             && matches!(self.ask.request.ranges.0[..], [Spec::From(_)])
-            && self.engine.pinned(&version.entry).is_none();
-        match &self.reach {
+            && self.opener.context().pinned(&version.entry).is_none();
+        match &self.access {
             _ if lacking.is_none() => {}
             Err(failure) if !takes_a_start || matches!(failure, Failure::NotCached) => {
                 return Err(failure.clone());
@@ -141,13 +104,13 @@ impl Content {
         }
         self.open_readers();
         for (_, reader) in &mut self.readers {
-            match reader.confirm().await {
+            match reader.cursor.confirm().await {
                 Err(failure) if takes_a_start && failure.is_outage() => {}
                 confirmed => confirmed?,
             }
         }
         if let Some((label, reader)) =
-            self.readers.front_mut().filter(|(_, reader)| reader.starts_on_disk())
+            self.readers.front_mut().filter(|(_, reader)| reader.cursor.starts_on_disk())
         {
             self.ready.extend(label.take());
             self.ready.extend(reader.next().await?);
@@ -156,7 +119,7 @@ impl Content {
             && !serving.fetched_for_this
             && !self.has_fetched()
             && self.later.is_empty()
-            && self.reach.is_ok())
+            && self.access.is_ok())
     }
 
     async fn next(&mut self) -> Result<Option<Bytes>, Failure> {
@@ -173,7 +136,7 @@ impl Content {
             } {
                 return Ok(Some(piece));
             }
-            // The next reader takes its seat before this one leaves, so that no flight stops between them.
+            // The next reader registers before this one leaves, so that no flight stops between them.
             let finished = self.readers.pop_front();
             self.open_readers();
             drop(finished);
@@ -183,7 +146,7 @@ impl Content {
     pub fn into_body(mut self) -> Body {
         if self.multipart.is_none()
             && self.ready.len() == 1
-            && self.readers.iter().all(|(_, reader)| reader.is_done())
+            && self.readers.iter().all(|(_, reader)| reader.cursor.is_done())
         {
             return Body::whole(self.ready.pop_front().unwrap_or_default());
         }

@@ -1,4 +1,4 @@
-//! Objects for the cache's own use: prefetches, pins, hashes and the library's reader.
+//! From an object's name to its namespace and proxy path.
 
 use std::borrow::Cow;
 use std::sync::Arc;
@@ -7,16 +7,14 @@ use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
-use super::ask::Purpose;
-use super::reader::Reader;
-use super::respond::Serving;
-use super::{Ask, Engine, Problem, Response};
+use super::context::Context;
+use super::request::{Ask, Purpose};
+use super::respond::Problem;
 use crate::config::Source;
 use crate::origin::Origin;
-use crate::policy::range::{Span, Spec};
+use crate::policy::range::Spec;
 use crate::policy::request::Request;
-use crate::policy::{address, fields, path};
-use crate::store::Held;
+use crate::policy::{address, path};
 
 pub const MAX_URL_BYTES: usize = 8192;
 
@@ -36,67 +34,7 @@ pub struct Located {
     pub token: Option<String>,
 }
 
-/// A version that is fit to be used now, with the means to fetch what it lacks.
-pub struct Obtained {
-    pub(super) engine: Arc<Engine>,
-    pub(super) ask: Arc<Ask>,
-    pub(super) serving: Serving,
-}
-
-impl Obtained {
-    pub fn version(&self) -> &Held {
-        &self.serving.version
-    }
-
-    pub fn reader(&self, span: Span) -> Reader {
-        let mut reader =
-            Reader::new(&self.engine, &self.ask, self.version(), span, self.serving.reach.clone());
-        reader.look_ahead();
-        reader
-    }
-}
-
-/// Why there is no version to use.
-pub enum Unobtainable {
-    /// The origin sent the bytes, but they may not be stored.
-    Uncacheable(Box<Response>),
-    Problem(Problem),
-}
-
-impl From<Unobtainable> for Problem {
-    fn from(unobtainable: Unobtainable) -> Self {
-        match unobtainable {
-            Unobtainable::Problem(problem) => problem,
-            Unobtainable::Uncacheable(_) => Self::new(
-                StatusCode::CONFLICT,
-                "the origin's answer may not be stored: it says no-store or private, or has neither a lifetime nor a validator",
-            ),
-        }
-    }
-}
-
-impl Unobtainable {
-    pub(super) fn answered(status: StatusCode, headers: &HeaderMap) -> Self {
-        let detail = match fields::text(headers, header::LOCATION) {
-            Some(location) => format!(
-                "the origin redirects this to {}; ask for that instead",
-                path::redacted(location)
-            ),
-            None => format!("the origin answered {status}"),
-        };
-        Self::Problem(Problem::new(
-            match status.as_u16() {
-                404 | 410 => StatusCode::NOT_FOUND,
-                416 => status,
-                _ if crate::policy::storable::is_passing_error(status) => StatusCode::BAD_GATEWAY,
-                _ => StatusCode::CONFLICT,
-            },
-            detail,
-        ))
-    }
-}
-
-impl Engine {
+impl Context {
     /// Finds an object by its proxy path, its origin URL, or its URL on this proxy.
     pub fn locate(&self, object: &str) -> Result<Located, Problem> {
         let bad = |detail: &str| Problem::new(StatusCode::BAD_REQUEST, detail);

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use http::uri::PathAndQuery;
 use http::{HeaderValue, Method, header};
 
-use super::Engine;
+use super::context::Context;
 use crate::config::{Namespace, Rules};
 use crate::metrics::Raised;
 use crate::origin::{Call, Origin};
@@ -46,9 +46,9 @@ impl Ask {
     /// Counts bytes on their way to a client.
     pub(super) fn count_served(&self, bytes: usize, from_cache: bool) {
         let traffic = &self.origin.traffic;
+        let counter = if from_cache { &traffic.cached_bytes } else { &traffic.fetched_bytes };
         if self.purpose == Purpose::Client {
-            if from_cache { &traffic.cached_bytes } else { &traffic.fetched_bytes }
-                .add(bytes as u64);
+            counter.add(bytes as u64);
         }
     }
 
@@ -71,10 +71,10 @@ impl Ask {
     }
 
     /// The request as the client made it, less what was meant only for this proxy.
-    pub fn as_sent(&self, engine: &Engine) -> Call {
+    pub fn as_sent(&self, context: &Context) -> Call {
         let mut headers = self.request.headers.clone();
         fields::remove_hop_by_hop(&mut headers);
-        headers.append(header::VIA, engine.via.clone());
+        headers.append(header::VIA, context.via());
         headers.extend(
             self.token
                 .as_ref()
@@ -100,8 +100,8 @@ impl Ask {
     }
 
     /// The request with the cache's own range and none of the client's conditions.
-    pub(super) fn for_range(&self, engine: &Engine, range: Option<Spec>) -> Call {
-        let mut call = self.as_sent(engine);
+    pub(super) fn for_range(&self, context: &Context, range: Option<Spec>) -> Call {
+        let mut call = self.as_sent(context);
         for name in conditional::HEADERS.iter().chain([&header::RANGE]) {
             call.headers.remove(name);
         }

@@ -3,8 +3,9 @@
 
 use http::{HeaderMap, HeaderName};
 
-use super::fill::Fill;
-use super::{Ask, Engine};
+use super::Fills;
+use super::state::Fill;
+use crate::cache::request::Ask;
 use crate::origin::Failure;
 use crate::policy::digest::{Algorithm, Want};
 use crate::store::{Hasher, Held, Verdict};
@@ -26,7 +27,7 @@ impl Running {
     }
 }
 
-impl Engine {
+impl Fills {
     /// Takes the piece at `offset` from a reader who began at the start.
     pub(super) fn hash_piece(version: &Held, fill: &Fill, offset: u64, piece: &[u8]) {
         let mut running = fill.hashing.lock();
@@ -43,49 +44,56 @@ impl Engine {
     }
 
     /// Returns when a whole version that has just been read may be sent to its end.
-    pub(super) async fn await_verification(&self, version: &Held) -> Result<(), Failure> {
+    pub(in crate::cache) async fn await_verification(&self, version: &Held) -> Result<(), Failure> {
         let fill = version.attachment::<Fill>();
         let _turn = fill.verifying.lock().await;
         let finished = fill.hashing.lock().take_if(|running| running.at == version.length());
         if let Some(running) = finished {
-            self.heed(version, self.store.record_checksums(version, running.hasher.finish()));
+            self.reject_if_mismatched(
+                version,
+                self.context.store.record_checksums(version, running.hasher.finish()),
+            );
         }
         // A checksum that came in a trailer was not known in time to be computed on the way.
-        if version.awaits_verification() && version.is_complete() && fill.condemned.get().is_none()
-        {
-            self.read_through(version, Vec::new()).await?;
+        if version.awaits_verification() && version.is_complete() && fill.rejected.get().is_none() {
+            self.verify_from_disk(version, Vec::new()).await?;
         }
-        fill.condemned.get().cloned().map_or(Ok(()), Err)
+        fill.rejected.get().cloned().map_or(Ok(()), Err)
     }
 
-    pub async fn read_through(&self, version: &Held, more: Vec<Algorithm>) -> Result<(), Failure> {
-        let (held, stopping) = (version.clone(), self.stopping.clone());
+    pub async fn verify_from_disk(
+        &self,
+        version: &Held,
+        more: Vec<Algorithm>,
+    ) -> Result<(), Failure> {
+        let (held, stopping) = (version.clone(), self.context.stopping.clone());
         let verdict = self
+            .context
             .on_disk(move |store| store.verify(&held, &more, |_| !stopping.is_cancelled()))
             .await?;
-        self.heed(version, verdict.map_err(Failure::local)?);
+        self.reject_if_mismatched(version, verdict.map_err(Failure::local)?);
         Ok(())
     }
 
     /// Removes a version whose bytes are known to be wrong, and fails those who are reading it.
-    pub fn condemn(&self, version: &Held, cause: &str) -> Failure {
+    pub fn reject(&self, version: &Held, cause: &str) -> Failure {
         let (failure, fill) = (Failure::BadAnswer(cause.into()), version.attachment::<Fill>());
-        fill.condemned.get_or_init(|| failure.clone());
-        self.store.discard(version);
+        fill.rejected.get_or_init(|| failure.clone());
+        self.context.store.discard(version);
         fill.landed.notify_waiters();
         failure
     }
 
     /// Discards a version that failed a checksum. True if it did.
-    pub fn heed(&self, version: &Held, verdict: Verdict) -> bool {
+    pub fn reject_if_mismatched(&self, version: &Held, verdict: Verdict) -> bool {
         let Verdict::Mismatch(algorithm) = verdict else { return false };
         tracing::warn!(version = %version.id, algorithm = algorithm.name(), "discarding a version that fails its checksum");
-        self.store.metrics.checksum_failures.add(1);
-        self.condemn(version, &format!("its bytes do not match its {} checksum", algorithm.name()));
+        self.context.store.metrics.checksum_failures.add(1);
+        self.reject(version, &format!("its bytes do not match its {} checksum", algorithm.name()));
         true
     }
 
-    pub(super) async fn add_digests(
+    pub(in crate::cache) async fn add_digests(
         &self,
         ask: &Ask,
         version: &Held,
@@ -106,7 +114,7 @@ impl Engine {
             if lacking() && version.is_complete() && version.length() <= LARGEST_ON_DEMAND {
                 let _turn = fill.verifying.lock().await;
                 if lacking() {
-                    self.read_through(version, preferred.clone()).await?;
+                    self.verify_from_disk(version, preferred.clone()).await?;
                 }
             }
             let answer =
@@ -116,6 +124,6 @@ impl Engine {
             }
         }
         // The request starts again, with a new version.
-        if fill.condemned.get().is_some() { Err(Failure::Changed) } else { Ok(()) }
+        if fill.rejected.get().is_some() { Err(Failure::Changed) } else { Ok(()) }
     }
 }

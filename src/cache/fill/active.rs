@@ -6,11 +6,11 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::fill::Fill;
+use super::state::Fill;
 use crate::store::{Held, UNKNOWN, VersionId};
 
 #[derive(Default)]
-pub struct Underway(Mutex<BTreeMap<(VersionId, u64), Held>>);
+pub struct ActiveFlights(Mutex<BTreeMap<(VersionId, u64), Held>>);
 
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct FlightInfo {
@@ -26,7 +26,7 @@ pub struct FlightInfo {
     pub resting: bool,
 }
 
-impl Underway {
+impl ActiveFlights {
     pub(super) fn add(&self, version: &Held, flight: u64) {
         self.0.lock().insert((version.id, flight), version.clone());
     }
@@ -59,9 +59,9 @@ impl Underway {
                     .filter(|_| rate > 0.0)
                     .map(|bytes| bytes as f64 / rate),
                 readers: state
-                    .seats
+                    .readers
                     .values()
-                    .filter(|seat| seat.at < flight.end && seat.end > flight.start)
+                    .filter(|demand| demand.at < flight.end && demand.end > flight.start)
                     .count() as u64,
                 resting: flight.resting,
             })

@@ -4,15 +4,16 @@ use std::time::Duration;
 
 use http::{HeaderMap, Method, StatusCode, header};
 
-use super::fill::RangeSupport;
-use super::{Ask, Engine};
+use super::Fills;
+use super::state::RangeSupport;
+use crate::cache::request::Ask;
 use crate::origin::{Download, Failure, Reply, Shortcut};
 use crate::policy::range::{ContentRange, Extent, Span, Spec, may_refuse_ranges};
 use crate::policy::storable::is_gone;
 use crate::policy::{date, digest, fields};
 use crate::store::{Held, UNKNOWN, Version};
 
-pub struct Leg {
+pub struct RangeBody {
     pub body: Download,
     /// The bytes of the version that the body has yet to give.
     pub span: Span,
@@ -25,7 +26,7 @@ pub struct Leg {
     pub shortcut: Option<Shortcut>,
 }
 
-impl Leg {
+impl RangeBody {
     pub fn new(reply: Reply, extent: &Extent) -> Self {
         Self {
             span: extent.span(),
@@ -46,7 +47,7 @@ pub fn is_same_version(version: &Version, headers: &HeaderMap, length: Option<u6
         && (version.length() == UNKNOWN || length.is_none_or(|length| length == version.length()))
 }
 
-pub struct Request<'a> {
+pub struct RangeRequest<'a> {
     pub ask: &'a Ask,
     pub version: &'a Held,
     pub span: Span,
@@ -54,21 +55,22 @@ pub struct Request<'a> {
     pub shortcut: Option<Shortcut>,
 }
 
-impl Engine {
-    /// Returns a leg that holds the span's first byte, and what the origin turned out to make of ranges.
-    pub(super) async fn request_leg(
+impl Fills {
+    /// Returns a response that holds the span's first byte, and what the origin turned out to make of ranges.
+    pub(super) async fn request_range(
         &self,
-        request: Request<'_>,
-    ) -> Result<(Leg, RangeSupport), Failure> {
-        let Request { ask, version, span, mut support, shortcut } = request;
+        request: RangeRequest<'_>,
+    ) -> Result<(RangeBody, RangeSupport), Failure> {
+        let RangeRequest { ask, version, span, mut support, shortcut } = request;
         let validator = version.validator().ok_or(Failure::Changed)?;
         loop {
             let range = (support != RangeSupport::Refused).then(|| match span.end {
                 UNKNOWN => Spec::From(span.start),
                 end => Spec::Bounded { first: span.start, last: end - 1 },
             });
-            let mut call = ask.for_range(self, range);
-            (call.method, call.shortcut) = (Method::GET, shortcut.clone());
+            let mut call = ask.for_range(&self.context, range);
+            call.method = Method::GET;
+            call.shortcut = shortcut.clone();
             // The client's demand for freshness was met when the version was chosen.
             call.headers.remove(header::CACHE_CONTROL);
             call.headers.remove(header::PRAGMA);
@@ -116,15 +118,18 @@ impl Engine {
             if !is_same_version(version, &reply.headers, extent.length()) {
                 return Err(Failure::Changed);
             }
-            self.store.state_checksums(version, digest::stated(&reply.headers, extent.is_all()));
-            let leg = Leg::new(reply, &extent);
+            self.context
+                .store
+                .state_checksums(version, digest::stated(&reply.headers, extent.is_all()));
+            let response = RangeBody::new(reply, &extent);
             if let Some(length) = extent.length() {
-                self.store.set_length(version, length);
+                self.context.store.set_length(version, length);
             }
             if range.is_some() && span != (0..version.length()) {
-                support = if leg.is_whole { RangeSupport::Ignored } else { RangeSupport::Works };
+                support =
+                    if response.is_whole { RangeSupport::Ignored } else { RangeSupport::Works };
             }
-            return Ok((leg, support));
+            return Ok((response, support));
         }
     }
 }

@@ -1,13 +1,14 @@
-//! A first contact or a revalidation: one request to the origin, and what the store makes of the reply.
+//! A miss or a revalidation: one request to the origin, and what the store makes of the reply.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use http::{HeaderMap, Method, StatusCode, header};
 
-use super::fill::RangeSupport;
-use super::leg::{Leg, is_same_version};
-use super::{Ask, Engine, Purpose, flight};
+use crate::cache::context::Context;
+use crate::cache::fill::{Fills, RangeBody, RangeSupport, is_same_version};
+use crate::cache::relay::Asked;
+use crate::cache::request::{Ask, Purpose};
 use crate::origin::{Call, Failure, Reply};
 use crate::policy::head::{Arrival, Head};
 use crate::policy::range::{ContentRange, Extent, Ranges, Spec, may_refuse_ranges};
@@ -21,7 +22,7 @@ use crate::store::{Description, Entry, Held, Integrity, Role, UNKNOWN, Version};
 const UNCACHEABLE_MEMORY: u64 = 10_000;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Manner {
+pub enum Form {
     /// The client's own range and conditions, as the answer will probably just be passed on.
     AsSent,
     /// The client's first range, widened to block edges.
@@ -29,23 +30,18 @@ pub enum Manner {
     Whole,
 }
 
-pub struct Errand {
+pub struct Upstream {
+    pub context: Arc<Context>,
+    pub fills: Arc<Fills>,
     pub ask: Arc<Ask>,
     pub entry: Arc<Entry>,
     pub generation: u64,
     /// The version to revalidate.
     pub stored: Option<Held>,
-    pub manner: Manner,
+    pub form: Form,
 }
 
-/// What the origin was asked for.
-#[derive(Clone, Copy)]
-pub enum Asked {
-    AsSent,
-    Tailored(Option<Spec>),
-}
-
-pub enum Contact {
+pub enum Fetched {
     Stored {
         version: Held,
         status: StatusCode,
@@ -60,21 +56,21 @@ pub enum Contact {
     },
 }
 
-impl Errand {
+impl Upstream {
     fn first_range(&self, block: u64) -> Option<Spec> {
         let Ranges(specs) = &self.ask.request.ranges;
-        match self.manner {
-            Manner::AsSent => specs.first().copied().filter(|_| specs.len() == 1),
-            Manner::Widened => specs.first().map(|spec| spec.widen(block)),
-            Manner::Whole => None,
+        match self.form {
+            Form::AsSent => specs.first().copied().filter(|_| specs.len() == 1),
+            Form::Widened => specs.first().map(|spec| spec.widen(block)),
+            Form::Whole => None,
         }
     }
 
-    fn call(&self, engine: &Engine, range: Option<Spec>, stored: Option<&Held>) -> Call {
-        if self.manner == Manner::AsSent {
-            return self.ask.as_sent(engine);
+    fn call(&self, range: Option<Spec>, stored: Option<&Held>) -> Call {
+        if self.form == Form::AsSent {
+            return self.ask.as_sent(&self.context);
         }
-        let mut call = self.ask.for_range(engine, range);
+        let mut call = self.ask.for_range(&self.context, range);
         match stored {
             Some(stored) => call.headers.extend(revalidation_headers(
                 &stored.head.load().headers,
@@ -90,7 +86,9 @@ impl Errand {
                         .get_all(&name)
                         .iter()
                         .filter(|_| name != header::IF_RANGE || range.is_some());
-                    lines.for_each(|line| _ = call.headers.append(&name, line.clone()));
+                    for line in lines {
+                        call.headers.append(&name, line.clone());
+                    }
                 }
             }
         }
@@ -121,17 +119,15 @@ impl Errand {
         };
         allowed && (request.credential.is_some() || !by_own_redirect)
     }
-}
 
-impl Engine {
-    pub(super) async fn contact(self: &Arc<Self>, errand: &Errand) -> Result<Contact, Failure> {
-        let (ask, tailored) = (&errand.ask, errand.manner != Manner::AsSent);
-        let mut range = errand.first_range(self.store.layout.payload());
-        let mut stored = errand.stored.clone();
+    pub async fn run(&self) -> Result<Fetched, Failure> {
+        let (ask, tailored) = (&self.ask, self.form != Form::AsSent);
+        let mut range = self.first_range(self.context.store.layout.payload());
+        let mut stored = self.stored.clone();
         let mut support = RangeSupport::Works;
         ask.origin.traffic.revalidations.add(stored.is_some().into());
         loop {
-            let reply = ask.origin.fetch(&errand.call(self, range, stored.as_ref())).await?;
+            let reply = ask.origin.fetch(&self.call(range, stored.as_ref())).await?;
             let extent = match reply.status {
                 StatusCode::OK | StatusCode::PARTIAL_CONTENT => {
                     Extent::of(reply.status, &reply.headers, range)
@@ -142,23 +138,24 @@ impl Engine {
             if let Some(spec) = range.filter(|_| tailored)
                 && (extent == Extent::Unusable || refuses(&reply, spec))
             {
-                (range, support) = (None, RangeSupport::Refused);
+                range = None;
+                support = RangeSupport::Refused;
                 continue;
             }
             if let Some(old) = stored.take() {
                 if is_same(ask, &old, &reply, &extent) {
-                    return self.renew(errand, old, reply, extent);
+                    return self.renew(old, reply, extent);
                 }
                 if reply.status == StatusCode::NOT_MODIFIED {
                     // It confirms some other version, of which the cache has nothing.
-                    self.store.remove(&old);
+                    self.context.store.remove(&old);
                     continue;
                 }
                 if reply.status.is_success()
                     || reply.status.is_redirection()
                     || is_gone(reply.status)
                 {
-                    self.store.remove(&old);
+                    self.context.store.remove(&old);
                 }
             }
             if range.is_some()
@@ -168,7 +165,6 @@ impl Engine {
                 support = RangeSupport::Ignored;
             }
             return self.admit(
-                errand,
                 reply,
                 extent,
                 if tailored { Asked::Tailored(range) } else { Asked::AsSent },
@@ -178,51 +174,41 @@ impl Engine {
     }
 
     /// One confirmation renews the whole object.
-    fn renew(
-        self: &Arc<Self>,
-        errand: &Errand,
-        version: Held,
-        reply: Reply,
-        extent: Extent,
-    ) -> Result<Contact, Failure> {
+    fn renew(&self, version: Held, reply: Reply, extent: Extent) -> Result<Fetched, Failure> {
         let head =
-            version.head.load().updated(&reply.headers, errand.arrival(&reply), errand.ask.rules());
+            version.head.load().updated(&reply.headers, self.arrival(&reply), self.ask.rules());
         let mut own_headers = own_headers(&reply.headers, &head);
-        let shareable = errand.may_store(&head, &reply) && version.selector().covers(&head.headers);
+        let shareable = self.may_store(&head, &reply) && version.selector().covers(&head.headers);
         if shareable {
-            self.store.update_head(&version, head);
+            self.context.store.update_head(&version, head);
         } else {
             // Other requests may still hold the version, so these headers stay out of it.
-            self.store.remove(&version);
+            self.context.store.remove(&version);
             own_headers.insert(header::AGE, (head.initial_age / 1000).into());
             own_headers.extend(head.headers);
         }
         let status = reply.status;
-        if status != StatusCode::NOT_MODIFIED
-            && !errand.ask.is_head()
-            && !version.has(&extent.span())
+        if status != StatusCode::NOT_MODIFIED && !self.ask.is_head() && !version.has(&extent.span())
         {
-            flight::adopt(
-                self,
-                &errand.ask,
+            self.fills.adopt(
+                &self.ask,
                 &version,
-                Leg::new(reply, &extent),
+                RangeBody::new(reply, &extent),
                 RangeSupport::Works,
             );
         }
-        Ok(Contact::Stored { version, status, own_headers, shareable })
+        Ok(Fetched::Stored { version, status, own_headers, shareable })
     }
 
     fn admit(
-        self: &Arc<Self>,
-        errand: &Errand,
+        &self,
         reply: Reply,
         extent: Extent,
         asked: Asked,
         support: RangeSupport,
-    ) -> Result<Contact, Failure> {
-        let (ask, entry, status) = (&errand.ask, &errand.entry, reply.status);
-        let head = Head::new(status, &reply.headers, errand.arrival(&reply), ask.rules());
+    ) -> Result<Fetched, Failure> {
+        let (ask, entry, status) = (&self.ask, &self.entry, reply.status);
+        let head = Head::new(status, &reply.headers, self.arrival(&reply), ask.rules());
         let validator = Validator::of(&reply.headers, ask.rules().validator)
             .filter(|_| head.status == StatusCode::OK);
         let length = extent.length().unwrap_or(UNKNOWN);
@@ -234,16 +220,16 @@ impl Engine {
             Extent::Unusable => false,
         };
         // A passing error does not take the place of an object, whatever lifetime it claims.
-        let displaces = errand.stored.is_some() && is_passing_error(status);
-        let fits = length == UNKNOWN || length <= self.store.layout.max_length();
+        let displaces = self.stored.is_some() && is_passing_error(status);
+        let fits = length == UNKNOWN || length <= self.context.store.layout.max_length();
         let selector =
-            Selector::new(&ask.request, &head.headers).filter(|_| errand.may_store(&head, &reply));
+            Selector::new(&ask.request, &head.headers).filter(|_| self.may_store(&head, &reply));
         let Some(selector) = selector.clone().filter(|_| placeable && fits && !displaces) else {
             if selector.is_none() && status.is_success() && !ask.request.is_personal() {
                 entry.uncacheable_until.store(reply.received_at + UNCACHEABLE_MEMORY, Relaxed);
-                self.store.keep_hot(entry);
+                self.context.store.keep_hot(entry);
             }
-            return Ok(Contact::Unstored { reply: Box::new(reply), asked });
+            return Ok(Fetched::Unstored { reply: Box::new(reply), asked });
         };
         entry.uncacheable_until.store(0, Relaxed);
         let own_headers = own_headers(&reply.headers, &head);
@@ -258,7 +244,7 @@ impl Engine {
                 && is_same_version(old, &reply.headers, Some(length))
         });
         if let Some(twin) = twin {
-            return self.renew(errand, twin, reply, extent);
+            return self.renew(twin, reply, extent);
         }
         let integrity = Integrity {
             stated: digest::stated(&reply.headers, extent.is_all()),
@@ -266,13 +252,14 @@ impl Engine {
         };
         let description = Description { selector, validator, head, length, integrity };
         let version = self
+            .context
             .store
-            .admit(entry, errand.generation, description, replaces)
+            .admit(entry, self.generation, description, replaces)
             .map_err(Failure::local)?;
         if !ask.is_head() && length > 0 {
-            flight::adopt(self, ask, &version, Leg::new(reply, &extent), support);
+            self.fills.adopt(ask, &version, RangeBody::new(reply, &extent), support);
         }
-        Ok(Contact::Stored { version, status, own_headers, shareable: true })
+        Ok(Fetched::Stored { version, status, own_headers, shareable: true })
     }
 }
 

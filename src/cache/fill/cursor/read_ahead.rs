@@ -1,14 +1,13 @@
-//! A reader's read-ahead: its seat, its horizon, and the flights that it starts to cover that.
+//! A reader's read-ahead: its demand, its horizon, and the flights that it starts to cover that.
 
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::{RECHECK, Reader};
-use crate::cache::fill::{Seat, State};
-use crate::cache::flight;
-use crate::cache::lanes::{Observation, VERDICT_LIFE};
+use super::{Cursor, RECHECK};
+use crate::cache::fill::flight;
+use crate::cache::fill::parallel::{Observation, VERDICT_LIFE};
+use crate::cache::fill::state::{Demand, State};
 use crate::origin::Failure;
 
 /// Flights that any reader keeps going: the one it follows, and one that hides the next round trip.
@@ -21,13 +20,13 @@ const RUN_FACTOR: u64 = 4;
 const CONFIRM_WAIT: Duration = Duration::from_secs(1);
 /// Flights started for one byte before the reader concludes that it will never get it.
 const FRUITLESS_FLIGHTS: u32 = 8;
-/// With less than this to go, further lanes would be over before they had paid for themselves.
+/// With less than this to go, further ranges_at_once would be over before they had paid for themselves.
 const WORTH_SPLITTING: u64 = 2 << 20;
 /// A crowd's rate says more about this machine than about the origin.
-const MOST_SEATS_TO_SPLIT: usize = 16;
+const MOST_READERS_TO_SPLIT: usize = 16;
 
-impl Reader {
-    /// Takes a seat and starts what read-ahead calls for, without reading anything.
+impl Cursor {
+    /// Takes a demand and starts what read-ahead calls for, without reading anything.
     pub fn look_ahead(&mut self) {
         if !self.version.is_complete() {
             let fill = self.fill.clone();
@@ -35,15 +34,15 @@ impl Reader {
         }
     }
 
-    fn take_seat(&mut self, state: &mut State) -> u64 {
+    fn register(&mut self, state: &mut State) -> u64 {
         let slack = self.version.layout.payload();
         let trail = state.take_trail(self.start, slack).filter(|_| self.at == self.start);
         let run_start = trail.as_ref().map_or(self.start, |trail| trail.run_start);
         self.run = self.start - run_start;
         self.window.grow_to(trail.map_or(0, |trail| trail.window));
         let id = state.new_id();
-        state.seats.insert(id, Seat { run_start, ..Seat::default() });
-        *self.seat.insert(id)
+        state.readers.insert(id, Demand { run_start, ..Demand::default() });
+        *self.demand.insert(id)
     }
 
     /// The end of what is wanted now, and the end of what a new flight may ask for.
@@ -58,26 +57,26 @@ impl Reader {
         )
     }
 
-    /// Updates the seat, and sees that the missing bytes up to the horizon are on their way. An
+    /// Updates the demand, and sees that the missing bytes up to the horizon are on their way. An
     /// error says why the first of them is not. True if the flight joined for it may prove too slow.
     pub(super) fn plan(&mut self, state: &mut State, waiting: bool) -> Result<bool, Failure> {
-        let id = self.seat.unwrap_or_else(|| self.take_seat(state));
-        self.tune_lanes(state);
+        let id = self.demand.unwrap_or_else(|| self.register(state));
+        self.tune_parallelism(state);
         let (horizon, reach) = self.horizon_and_reach();
-        let mut seat = state.seats.remove(&id).unwrap_or_default();
-        (seat.at, seat.end, seat.horizon, seat.waiting, seat.joined) =
+        let mut demand = state.readers.remove(&id).unwrap_or_default();
+        (demand.at, demand.end, demand.horizon, demand.waiting, demand.joined) =
             (self.at, self.rest().end, horizon, waiting, None);
-        let planned = self.cover(state, &mut seat, reach);
-        state.seats.insert(id, seat);
+        let planned = self.cover(state, &mut demand, reach);
+        state.readers.insert(id, demand);
         if state.flights.iter().any(|flight| flight.resting)
-            || (waiting && state.is_unsettled(self.rest().end))
+            || (waiting && state.is_unwritten(self.rest().end))
         {
             self.fill.wanted.notify_waiters();
         }
         planned
     }
 
-    fn tune_lanes(&mut self, state: &mut State) {
+    fn tune_parallelism(&mut self, state: &mut State) {
         let namespace = self.ask.namespace();
         let limit = namespace.parallel_ranges.min(namespace.origin_connections);
         let to_go = self.horizon_and_reach().1.saturating_sub(self.at);
@@ -87,10 +86,10 @@ impl Reader {
             && self.version.length() != crate::store::UNKNOWN;
         if !splits
             || self.yielding
-            || state.seats.len() > MOST_SEATS_TO_SPLIT
+            || state.readers.len() > MOST_READERS_TO_SPLIT
             || self.version.is_removed()
         {
-            self.lanes = 1;
+            self.ranges_at_once = 1;
             return;
         }
         if to_go >= WORTH_SPLITTING {
@@ -113,7 +112,7 @@ impl Reader {
                 limit,
             };
             let (verdicts, host) = (
-                &self.engine.lane_verdicts,
+                &self.fills.parallelism,
                 state.headroom.as_ref().map(|headroom| headroom.host()).unwrap_or_default(),
             );
             let known = || {
@@ -122,31 +121,36 @@ impl Reader {
                     .filter(|(_, at)| at.elapsed() < VERDICT_LIFE)
                     .map(|(count, _)| count)
             };
-            if let Some(count) = state.lanes.observe(seen, known) {
-                tracing::debug!(host, count, "settled on a number of parallel ranges");
+            if let Some(count) = state.ranges_at_once.observe(seen, known) {
+                tracing::debug!(host, count, "written on a number of parallel ranges");
                 verdicts.insert(host.to_owned(), (count, seen.now));
             }
         }
-        self.lanes = state.lanes.count();
-        if self.lanes > 1 && (self.run > 0 || self.at > self.start) {
+        self.ranges_at_once = state.ranges_at_once.count();
+        if self.ranges_at_once > 1 && (self.run > 0 || self.at > self.start) {
             self.window.grow_to(u64::MAX);
         }
     }
 
-    fn cover(&mut self, state: &mut State, seat: &mut Seat, reach: u64) -> Result<bool, Failure> {
+    fn cover(
+        &mut self,
+        state: &mut State,
+        demand: &mut Demand,
+        reach: u64,
+    ) -> Result<bool, Failure> {
         let (mut from, mut gamble, mut flights) = (self.at, false, Vec::new());
-        // The stripes of all lanes lie within the window, so that none has to rest.
-        let stripe = if self.lanes > 1 {
-            (self.window.size() / self.lanes.max(4) as u64).max(WORTH_SPLITTING / 4)
+        // The stripes of all ranges_at_once lie within the window, so that none has to rest.
+        let stripe = if self.ranges_at_once > 1 {
+            (self.window.size() / self.ranges_at_once.max(4) as u64).max(WORTH_SPLITTING / 4)
         } else {
             u64::MAX
         };
         let mut spare = state.spare_connections();
-        while flights.len() < self.lanes.max(LEAST_FLIGHTS)
-            && let Some(missing) = self.version.first_missing(&(from..seat.horizon))
+        while flights.len() < self.ranges_at_once.max(LEAST_FLIGHTS)
+            && let Some(missing) = self.version.first_missing(&(from..demand.horizon))
         {
             if state.flight_for(&self.version, missing).is_none() {
-                match self.may_launch(state, seat, missing) {
+                match self.may_launch(state, demand, missing) {
                     Err(failure) if from == self.at => return Err(failure),
                     Ok(()) if flights.is_empty() || spare > 0 => spare = spare.saturating_sub(1),
                     _ => break,
@@ -162,13 +166,13 @@ impl Reader {
             from = flight.promise().end;
             if !flight.done {
                 flights.push(id);
-                if seat.joined.is_none() {
-                    (seat.joined, gamble) =
+                if demand.joined.is_none() {
+                    (demand.joined, gamble) =
                         (Some(id), state.is_gamble(flight, &self.version, missing));
                 }
-                if flights.len() < self.lanes
+                if flights.len() < self.ranges_at_once
                     && spare > 0
-                    && seat.failure.is_none()
+                    && demand.failure.is_none()
                     && flight.end.saturating_sub(flight.next.max(missing)) / 2 > stripe
                 {
                     from = state
@@ -177,11 +181,11 @@ impl Reader {
             }
         }
         // Near the end there is nothing new for an idle lane, so it takes half of the longest.
-        if flights.len() < self.lanes
+        if flights.len() < self.ranges_at_once
             && spare > 0
-            && seat.horizon >= reach
+            && demand.horizon >= reach
             && from >= reach
-            && self.may_launch(state, seat, u64::MAX).is_ok()
+            && self.may_launch(state, demand, u64::MAX).is_ok()
             && let Some(half) = state.halve_longest(&flights, &self.version)
         {
             self.launch(state, half);
@@ -191,17 +195,17 @@ impl Reader {
 
     fn launch(&mut self, state: &mut State, span: crate::policy::range::Span) {
         self.own.push(span.clone());
-        flight::launch(&self.engine, &self.ask, &self.version, state, span);
+        flight::launch(&self.fills, &self.ask, &self.version, state, span);
     }
 
-    fn may_launch(&self, state: &State, seat: &mut Seat, missing: u64) -> Result<(), Failure> {
-        self.reach.clone()?;
-        match seat.failure.clone() {
+    fn may_launch(&self, state: &State, demand: &mut Demand, missing: u64) -> Result<(), Failure> {
+        self.access.clone()?;
+        match demand.failure.clone() {
             // Read-ahead that failed is tried once more when the reader really needs the bytes.
             Some((_, false))
-                if seat.waiting && missing == self.at && self.version.is_resumable() =>
+                if demand.waiting && missing == self.at && self.version.is_resumable() =>
             {
-                seat.failure = None
+                demand.failure = None
             }
             Some((failure, _)) => return Err(failure),
             None => {}
@@ -209,7 +213,7 @@ impl Reader {
         if state.changed || !self.version.is_resumable() {
             return Err(Failure::Changed);
         }
-        if self.fruitless >= FRUITLESS_FLIGHTS || self.engine.stopping.is_cancelled() {
+        if self.fruitless >= FRUITLESS_FLIGHTS || self.fills.context.stopping.is_cancelled() {
             return Err(Failure::local("the cache cannot keep the bytes that it fetches"));
         }
         Ok(())
@@ -218,7 +222,8 @@ impl Reader {
     /// Waits until the origin has confirmed the version for the first missing block, if that is near.
     pub async fn confirm(&mut self) -> Result<(), Failure> {
         let near = self.at..self.rest().end.min(self.at + self.ask.namespace().read_ahead.max(1));
-        let Some(missing) = self.version.first_missing(&near).filter(|_| self.reach.is_ok()) else {
+        let Some(missing) = self.version.first_missing(&near).filter(|_| self.access.is_ok())
+        else {
             return Ok(());
         };
         self.window.grow_to(missing - self.at + 1);
@@ -249,22 +254,21 @@ impl Reader {
     }
 }
 
-impl Drop for Reader {
+impl Drop for Cursor {
     fn drop(&mut self) {
-        self.engine.readers.fetch_sub(1, Relaxed);
-        let Some(id) = self.seat else { return };
+        let Some(id) = self.demand else { return };
         let mut state = self.fill.state.lock();
-        if let Some(seat) =
-            state.seats.remove(&id).filter(|_| self.is_done() && self.end < self.version.length())
+        if let Some(demand) =
+            state.readers.remove(&id).filter(|_| self.is_done() && self.end < self.version.length())
         {
             let horizon = if self.run > 0 { self.horizon_and_reach().0 } else { self.at };
-            state.leave_trail(Seat {
+            state.leave_trail(Demand {
                 at: self.at,
                 end: horizon,
                 horizon,
                 window: self.window.size(),
                 waiting: false,
-                ..seat
+                ..demand
             });
         }
         self.fill.wanted.notify_waiters();

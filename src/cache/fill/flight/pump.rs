@@ -1,9 +1,9 @@
 //! Reading one response into a flight, at the pace that its readers and the disk set.
 
 use super::{DESERTED, Flight, TICK};
-use crate::cache::fill::{RangeSupport, TAIL_LIMIT};
-use crate::cache::leg::Leg;
-use crate::cache::plan::Interest;
+use crate::cache::fill::download::RangeBody;
+use crate::cache::fill::plan::Interest;
+use crate::cache::fill::state::{RangeSupport, TAIL_LIMIT};
 use crate::origin::Failure;
 use crate::policy::digest;
 use crate::store::{Pieces, UNKNOWN};
@@ -17,7 +17,7 @@ const WRITE_BATCH: usize = 1 << 20;
 /// How long a paused player keeps a connection that could be opened again.
 const LONGEST_REST: Duration = Duration::from_secs(20);
 
-/// Why a leg ended without an error.
+/// Why a response ended without an error.
 pub(super) enum Pumped {
     /// The flight has all that it set out for, or all that anyone wants.
     Finished,
@@ -26,15 +26,15 @@ pub(super) enum Pumped {
 }
 
 impl Flight {
-    pub(super) async fn pump(&mut self, mut leg: Leg) -> Result<Pumped, Failure> {
-        leg.span.end = leg.span.end.min(self.version.length());
+    pub(super) async fn pump(&mut self, mut response: RangeBody) -> Result<Pumped, Failure> {
+        response.span.end = response.span.end.min(self.version.length());
         let fill = self.fill.clone();
         let (mut idle_since, mut overdue) = (None, false);
         loop {
             let wanted = fill.wanted.notified();
             let (interest, end, awaited) = self.survey(&mut idle_since);
-            // At the leg's end only its close is awaited, which shows that it was as long as labelled.
-            let closing = leg.span.is_empty();
+            // At the response's end only its close is awaited, which shows that it was as long as labelled.
+            let closing = response.span.is_empty();
             let idle = idle_since.map_or(Duration::ZERO, |since: Instant| since.elapsed());
             let can_reopen = || {
                 self.version.is_resumable()
@@ -45,10 +45,10 @@ impl Flight {
                 Interest::None => idle >= DESERTED,
                 Interest::Later => {
                     can_reopen()
-                        && (idle >= LONGEST_REST || (idle >= TICK && leg.body.is_in_the_way()))
+                        && (idle >= LONGEST_REST || (idle >= TICK && response.body.is_in_the_way()))
                 }
                 Interest::Now => {
-                    leg.body.is_in_the_way() && fill.state.lock().is_speculative(self.id)
+                    response.body.is_in_the_way() && fill.state.lock().is_speculative(self.id)
                 }
             };
             if !closing && (self.next >= end || gives_up) {
@@ -69,17 +69,17 @@ impl Flight {
                 written = async { self.writing.as_mut()?.await.ok() }, if self.writing.is_some() => {
                     if self.unsaved.remaining() >= WRITE_BATCH {
                         // The origin has been waiting for the disk.
-                        fill.state.lock().lanes.note_fast(Instant::now());
+                        fill.state.lock().ranges_at_once.note_fast(Instant::now());
                     }
                     self.settle(written);
                 }
-                frame = leg.body.frame(), if reads => match frame.transpose()?.map(http_body::Frame::into_data) {
-                    Some(Ok(bytes)) => self.land(&mut leg, bytes)?,
+                frame = response.body.frame(), if reads => match frame.transpose()?.map(http_body::Frame::into_data) {
+                    Some(Ok(bytes)) => self.land(&mut response, bytes)?,
                     Some(Err(frame)) => {
                         let trailers = frame.into_trailers().unwrap_or_default();
-                        self.engine.store.state_checksums(&self.version, digest::stated(&trailers, leg.is_all));
+                        self.fills.context.store.state_checksums(&self.version, digest::stated(&trailers, response.is_all));
                     }
-                    None => return self.close(&leg, end),
+                    None => return self.close(&response, end),
                 },
                 () = wanted => {}
                 _ = self.tick.tick() => overdue = true,
@@ -101,8 +101,10 @@ impl Flight {
             Interest::Later
         });
         let whole_blocks = self.version.layout.floor(own.next);
-        let awaited =
-            state.seats.values().any(|seat| own.settled < seat.end && seat.end <= whole_blocks);
+        let awaited = state
+            .readers
+            .values()
+            .any(|demand| own.written < demand.end && demand.end <= whole_blocks);
         let end = own.end;
         if let Some(own) = state.flight(self.id) {
             own.resting = interest != Interest::Now;
@@ -115,13 +117,13 @@ impl Flight {
         (interest, end, awaited)
     }
 
-    fn land(&mut self, leg: &mut Leg, mut bytes: Bytes) -> Result<(), Failure> {
-        let offset = leg.span.start;
-        leg.span.start += bytes.len() as u64;
-        if leg.span.start > leg.span.end {
+    fn land(&mut self, response: &mut RangeBody, mut bytes: Bytes) -> Result<(), Failure> {
+        let offset = response.span.start;
+        response.span.start += bytes.len() as u64;
+        if response.span.start > response.span.end {
             // Then its label was wrong, and so may be every byte that it gave.
             self.unsaved = Pieces::default();
-            return Err(self.engine.condemn(&self.version, "its body is longer than it said"));
+            return Err(self.fills.reject(&self.version, "its body is longer than it said"));
         }
         bytes.advance((self.next.saturating_sub(offset) as usize).min(bytes.len()));
         if bytes.is_empty() {
@@ -144,11 +146,11 @@ impl Flight {
         Ok(())
     }
 
-    fn close(&mut self, leg: &Leg, end: u64) -> Result<Pumped, Failure> {
-        if leg.span.end == UNKNOWN && leg.span.start == self.next {
-            self.engine.store.set_length(&self.version, self.next);
-        } else if !leg.span.is_empty() {
-            return Err(leg.body.broken("the body is shorter than it said"));
+    fn close(&mut self, response: &RangeBody, end: u64) -> Result<Pumped, Failure> {
+        if response.span.end == UNKNOWN && response.span.start == self.next {
+            self.fills.context.store.set_length(&self.version, self.next);
+        } else if !response.span.is_empty() {
+            return Err(response.body.broken("the body is shorter than it said"));
         }
         Ok(if self.next >= end.min(self.version.length()) {
             Pumped::Finished

@@ -12,7 +12,7 @@ use crate::policy::vary::Selector;
 use crate::store::{EntryId, Held};
 
 #[derive(Clone, PartialEq, Eq, Hash)]
-pub struct Question {
+pub struct Key {
     pub entry: EntryId,
     /// A request that comes after an invalidation must not wait for an answer from before it.
     pub generation: u64,
@@ -22,31 +22,31 @@ pub struct Question {
 /// What those who waited are told. If the leader has nothing to share, they hear nothing and go on alone.
 pub type Answer = Result<(Held, StatusCode), Failure>;
 
-type Open = Arc<Mutex<HashMap<Question, watch::Receiver<Option<Answer>>>>>;
+type Open = Arc<Mutex<HashMap<Key, watch::Receiver<Option<Answer>>>>>;
 
 #[derive(Default)]
-pub struct Gates(Open);
+pub struct Coalescer(Open);
 
 pub enum Turn {
     Lead(Leader),
     Wait(Waiter),
 }
 
-impl Gates {
-    pub fn join(&self, question: Question) -> Turn {
+impl Coalescer {
+    pub fn join(&self, key: Key) -> Turn {
         let mut open = self.0.lock();
-        if let Some(answer) = open.get(&question) {
+        if let Some(answer) = open.get(&key) {
             return Turn::Wait(Waiter(answer.clone()));
         }
         let (answer, receiver) = watch::channel(None);
-        open.insert(question.clone(), receiver);
-        Turn::Lead(Leader { open: self.0.clone(), question, answer })
+        open.insert(key.clone(), receiver);
+        Turn::Lead(Leader { open: self.0.clone(), key, answer })
     }
 }
 
 pub struct Leader {
     open: Open,
-    question: Question,
+    key: Key,
     answer: watch::Sender<Option<Answer>>,
 }
 
@@ -58,7 +58,7 @@ impl Leader {
 
 impl Drop for Leader {
     fn drop(&mut self) {
-        self.open.lock().remove(&self.question);
+        self.open.lock().remove(&self.key);
     }
 }
 

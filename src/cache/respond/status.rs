@@ -1,12 +1,8 @@
 //! What the cache did for a request, as Cache-Status says it (RFC 9211).
 
-use http::{HeaderValue, StatusCode, header};
+use http::{HeaderValue, StatusCode};
 
-use super::Response;
 use crate::metrics::Served;
-
-pub const VIA: HeaderValue = HeaderValue::from_static("1.1 rangecache");
-const CACHE_STATUS: http::HeaderName = http::HeaderName::from_static("cache-status");
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Outcome {
@@ -59,14 +55,6 @@ impl From<Outcome> for CacheStatus {
 }
 
 impl CacheStatus {
-    /// Adds this cache to the response's Cache-Status and Via, after those nearer the origin.
-    pub fn stamp(self, mut response: Response) -> Response {
-        response.headers_mut().append(CACHE_STATUS, self.value());
-        response.headers_mut().append(header::VIA, VIA);
-        response.body_mut().status = self;
-        response
-    }
-
     pub fn served(self) -> Served {
         match self.outcome {
             Outcome::Hit => Served::Hit,
@@ -86,7 +74,7 @@ impl CacheStatus {
         }
     }
 
-    fn value(self) -> HeaderValue {
+    pub(super) fn value(self) -> HeaderValue {
         let mut text = match self.outcome {
             Outcome::Hit if self.stale_by.is_none() => {
                 return HeaderValue::from_static("rangecache; hit");

@@ -1,0 +1,103 @@
+//! What every wing of the cache works with: the settings, the store, the origins and the tasks.
+
+use std::sync::Arc;
+
+use http::HeaderValue;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use crate::config::{Config, below};
+use crate::origin::{Failure, Network, Origin};
+use crate::store::{Entry, Held, Store, StoreError, random};
+
+#[derive(Debug, thiserror::Error)]
+pub enum OpenError {
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    #[error("{0}")]
+    Network(String),
+}
+
+pub struct Context {
+    pub config: Config,
+    pub store: Arc<Store>,
+    /// In the order of the namespaces: longest prefix first.
+    pub origins: Vec<Arc<Origin>>,
+    /// This process's name in Via, by which it knows its own requests.
+    pub pseudonym: String,
+    via: HeaderValue,
+    pub tasks: TaskTracker,
+    pub stopping: CancellationToken,
+}
+
+impl Context {
+    pub(super) fn open(config: Config) -> Result<Self, OpenError> {
+        let network = Network::new(&config).map_err(OpenError::Network)?;
+        let pseudonym = format!("rangecache-{}", hex::encode(random::<6>().unwrap_or_default()));
+        let via = HeaderValue::try_from(format!("1.1 {pseudonym}"))
+            .map_err(|error| OpenError::Network(error.to_string()))?;
+        let origins = config
+            .namespaces
+            .iter()
+            .map(|namespace| Arc::new(Origin::new(network.clone(), namespace.clone())))
+            .collect();
+        Ok(Self {
+            store: Store::open(&config)?,
+            origins,
+            via,
+            pseudonym,
+            tasks: TaskTracker::new(),
+            stopping: CancellationToken::new(),
+            config,
+        })
+    }
+
+    /// What this proxy adds to the Via of its requests.
+    pub(super) fn via(&self) -> HeaderValue {
+        self.via.clone()
+    }
+
+    /// The origin whose namespace holds a path.
+    pub fn route(&self, path: &str) -> Option<&Arc<Origin>> {
+        self.origins.iter().find(|origin| below(path, &origin.namespace.prefix).is_some())
+    }
+
+    /// Runs a task that ends early, with None, when the cache closes.
+    pub fn spawn<T: Send + 'static>(
+        &self,
+        task: impl Future<Output = T> + Send + 'static,
+    ) -> tokio::task::JoinHandle<Option<T>> {
+        self.tasks.spawn(self.stopping.clone().run_until_cancelled_owned(task))
+    }
+
+    /// Runs work that waits for a disk.
+    pub async fn on_disk<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Store) -> T + Send + 'static,
+    ) -> Result<T, Failure> {
+        let store = self.store.clone();
+        self.tasks.spawn_blocking(move || work(&store)).await.map_err(Failure::local)
+    }
+
+    /// The whole version that a pin keeps, whether or not the origin still has it.
+    pub(super) fn pinned(&self, entry: &Arc<Entry>) -> Option<Held> {
+        entry.find(|version| version.is_complete() && self.store.standing(version.id).pinned)
+    }
+
+    /// The entry for a proxy path, from memory or else from the index.
+    pub async fn entry(&self, origin: &Origin, target: &str) -> Result<Arc<Entry>, Failure> {
+        let name = crate::policy::path::without_parameters(target, &origin.namespace.ignore_query);
+        if let Some(entry) = self.store.hot_entry(&name) {
+            return Ok(entry);
+        }
+        Box::pin(self.store.opening()).await;
+        let (namespace, name) = (origin.namespace.clone(), name.into_owned());
+        let load =
+            move |store: &Store| store.entry(namespace.label(), &name, &namespace.identity(&name));
+        let entry = Box::pin(self.on_disk(load)).await?.map_err(Failure::local)?;
+        if !entry.is_empty() {
+            self.store.keep_hot(&entry);
+        }
+        Ok(entry)
+    }
+}

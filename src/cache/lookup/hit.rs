@@ -1,0 +1,73 @@
+//! The usual hit, answered without waiting for anything: a plain GET of one short span of a fresh,
+//! complete version. Any other request, and any doubt, takes the long way.
+
+use std::time::Instant;
+
+use http::{HeaderMap, Method, StatusCode, header};
+
+use crate::cache::request::Ask;
+use crate::cache::respond::{
+    BYTES, Body, CacheStatus, Outcome, Reader, Response, age_value, set_content_range,
+};
+use crate::clock;
+use crate::metrics::Served;
+use crate::policy::freshness::{Freshness, Reuse};
+use crate::policy::head::remove_body_digests;
+use crate::policy::path;
+use crate::store::Store;
+
+/// Age, Content-Length, Content-Range, Accept-Ranges, Cache-Status and Via.
+const ADDED_HEADERS: usize = 6;
+
+pub fn answer(store: &Store, ask: &Ask) -> Option<Response> {
+    let (request, began) = (&ask.request, Instant::now());
+    if ask.method != Method::GET
+        || request.conditional
+        || request.wants_digest
+        || request.directives.no_store
+        || request.is_signed()
+    {
+        return None;
+    }
+    let entry = store
+        .hot_entry(&path::without_parameters(ask.target.as_str(), &ask.namespace().ignore_query))?;
+    let version = entry.find(|version| ask.is_suited_by(version))?;
+    let (head, length, now) = (version.head.load(), version.length(), clock::now());
+    let span = match request.ranges.0[..] {
+        [] => 0..length,
+        [spec] => spec.resolve(length)?,
+        _ => return None,
+    };
+    let freshness = Freshness::new(&head, request, ask.rules(), entry.spread(), now);
+    let usable =
+        head.status == StatusCode::OK && freshness.is_fresh() && freshness.reuse() == Reuse::Now;
+    if !usable
+        || !version.is_complete()
+        || version.awaits_verification()
+        || span.is_empty()
+        || span.end - span.start > Reader::LARGEST_PIECE
+    {
+        return None;
+    }
+    let bytes = store.read_hot(&version, &span)?;
+    store.note_read(&version, &span, now);
+    ask.count_served(bytes.len(), true);
+
+    let mut response = Response::new(Body::whole(bytes));
+    let mut headers = HeaderMap::with_capacity(head.headers.len() + ADDED_HEADERS);
+    for (name, value) in &head.headers {
+        headers.append(name, value.clone());
+    }
+    headers.insert(header::AGE, age_value(freshness.age));
+    headers.insert(header::ACCEPT_RANGES, BYTES);
+    if request.ranges.0.is_empty() {
+        headers.insert(header::CONTENT_LENGTH, length.into());
+    } else {
+        *response.status_mut() = StatusCode::PARTIAL_CONTENT;
+        set_content_range(&mut headers, &span, length);
+        remove_body_digests(&mut headers);
+    }
+    *response.headers_mut() = headers;
+    ask.origin.traffic.requests[Served::Hit as usize].observe(began.elapsed());
+    Some(CacheStatus::from(Outcome::Hit).stamp(response))
+}

@@ -1,0 +1,153 @@
+//! The response to one request from one version: preconditions, ranges, headers and body.
+
+mod body;
+mod content;
+mod headers;
+mod multipart;
+mod problem;
+mod reader;
+mod serving;
+mod status;
+
+use std::sync::Arc;
+
+use http::{HeaderMap, StatusCode, header};
+use smallvec::smallvec;
+
+pub use body::{Body, Response};
+pub use headers::{BYTES, age_value, precondition_response, set_content_range, unsatisfiable};
+pub use multipart::Multipart;
+pub use problem::Problem;
+pub use reader::Reader;
+pub use serving::Serving;
+pub use status::{CacheStatus, Outcome};
+
+use super::context::Context;
+use super::fill::{Fills, OriginAccess, first_lacking};
+use super::request::Ask;
+use crate::origin::Failure;
+use crate::policy::conditional::{self, Verdict};
+use crate::policy::fields;
+use crate::policy::head::{Head, remove_body_digests};
+use crate::policy::range::{Span, Spans};
+use crate::store::{Held, UNKNOWN};
+use content::Content;
+use reader::Readers;
+
+pub struct Responder {
+    context: Arc<Context>,
+    fills: Arc<Fills>,
+    readers: Arc<Readers>,
+}
+
+/// The bytes of a version that a response carries.
+struct Selection {
+    status: StatusCode,
+    spans: Spans,
+    multipart: Option<Multipart>,
+}
+
+impl Responder {
+    pub fn new(context: &Arc<Context>, fills: &Arc<Fills>) -> Self {
+        let readers = Arc::new(Readers::new(context, fills));
+        Self { context: context.clone(), fills: fills.clone(), readers }
+    }
+
+    pub fn reader(
+        &self,
+        ask: &Arc<Ask>,
+        version: &Held,
+        span: Span,
+        access: OriginAccess,
+    ) -> Reader {
+        self.readers.open(ask, version, span, access)
+    }
+
+    pub async fn respond(&self, ask: &Arc<Ask>, mut serving: Serving) -> Result<Response, Failure> {
+        let (head, request) = (serving.version.head.load_full(), &ask.request);
+        let mut headers = head.headers.clone();
+        headers.insert(header::AGE, age_value(head.age(serving.now)));
+        fields::overlay(&mut headers, &serving.own_headers);
+        let judged = request.conditional && head.status.is_success();
+        let verdict =
+            if judged { conditional::judge(&request.headers, &headers) } else { Verdict::Proceed };
+        if let Some(response) = precondition_response(verdict, &headers) {
+            self.context.store.note_read(&serving.version, &(0..0), serving.now);
+            return Ok(serving.status.stamp(response));
+        }
+
+        let seekable = head.status == StatusCode::OK;
+        let ranged = seekable && verdict == Verdict::Proceed && !request.ranges.0.is_empty();
+        if ranged && serving.version.length() == UNKNOWN {
+            Box::pin(self.fills.await_length(ask, &serving.version)).await;
+        }
+        let length = serving.version.length();
+        let Some(selection) = select(ask, &head, ranged, length, &mut headers)? else {
+            return Ok(serving.status.stamp(unsatisfiable(length)));
+        };
+        if request.wants_digest && seekable {
+            Box::pin(self.fills.add_digests(ask, &serving.version, &mut headers)).await?;
+        }
+
+        let status = selection.status;
+        let mut response = Response::new(self.body(ask, &mut serving, selection).await?);
+        *response.status_mut() = status;
+        *response.headers_mut() = headers;
+        Ok(serving.status.stamp(response))
+    }
+
+    async fn body(
+        &self,
+        ask: &Arc<Ask>,
+        serving: &mut Serving,
+        Selection { spans, multipart, .. }: Selection,
+    ) -> Result<Body, Failure> {
+        let version = &serving.version;
+        if ask.is_head() {
+            return Ok(Body::default());
+        }
+        if version.length() == 0 && !version.awaits_verification() {
+            self.context.store.note_read(version, &(0..0), serving.now);
+            return Ok(Body::default());
+        }
+        let lacks_bytes = spans.iter().any(|span| first_lacking(version, span).is_some());
+        let mut content = Content::new(&self.readers, ask, serving, spans, multipart);
+        serving.status.collapsed |= Box::pin(content.prepare(serving)).await?;
+        if serving.status.outcome == Outcome::Hit && (lacks_bytes || content.has_fetched()) {
+            serving.status.outcome = Outcome::Partial;
+        }
+        Ok(content.into_body())
+    }
+}
+
+/// Chooses the spans to send and labels them in `headers`. None if no range is satisfiable.
+fn select(
+    ask: &Ask,
+    head: &Head,
+    ranged: bool,
+    length: u64,
+    headers: &mut HeaderMap,
+) -> Result<Option<Selection>, Failure> {
+    if length != UNKNOWN && head.status != StatusCode::NO_CONTENT {
+        headers.insert(header::CONTENT_LENGTH, length.into());
+        if head.status == StatusCode::OK {
+            headers.insert(header::ACCEPT_RANGES, BYTES);
+        }
+    }
+    // While the length is unknown no range can be labelled, so the whole is sent (RFC 9110 §14.2).
+    if !ranged || length == UNKNOWN {
+        let spans = smallvec![Span { start: 0, end: length }];
+        return Ok(Some(Selection { status: head.status, spans, multipart: None }));
+    }
+    let spans = ask.request.ranges.resolve(length);
+    let multipart = match &spans[..] {
+        [] => return Ok(None),
+        [span] => {
+            set_content_range(headers, span, length);
+            None
+        }
+        _ => Some(Multipart::new(headers, &spans, length)?),
+    };
+    remove_body_digests(headers);
+    Ok(Some(Selection { status: StatusCode::PARTIAL_CONTENT, spans, multipart }))
+}

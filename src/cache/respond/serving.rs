@@ -1,0 +1,18 @@
+//! A version that has been chosen to answer a request.
+
+use http::HeaderMap;
+
+use super::status::CacheStatus;
+use crate::cache::fill::OriginAccess;
+use crate::store::Held;
+
+pub struct Serving {
+    pub version: Held,
+    pub status: CacheStatus,
+    pub access: OriginAccess,
+    /// Headers, such as Set-Cookie, that are for this client alone.
+    pub own_headers: HeaderMap,
+    /// This request's own exchange with the origin made the version.
+    pub fetched_for_this: bool,
+    pub now: u64,
+}
