@@ -2,6 +2,7 @@
 
 mod layers;
 mod source;
+mod wings;
 
 use std::fs;
 
