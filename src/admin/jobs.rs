@@ -139,6 +139,7 @@ pub async fn unpin(
 
 #[derive(Serialize, Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
 pub struct JobQuery {
     /// Only jobs from this id on.
     #[param(nullable = false)]

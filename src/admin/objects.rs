@@ -119,6 +119,7 @@ pub struct ObjectInfo {
 
 #[derive(Serialize, Deserialize, IntoParams, ToSchema)]
 #[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
 pub struct Named {
     /// A proxy path or an origin URL.
     #[param(min_length = 1, example = "/film.mp4")]

@@ -19,6 +19,7 @@ pub struct UploadList {
 
 #[derive(Serialize, Deserialize, IntoParams, ToSchema)]
 #[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
 pub struct OneOrAll {
     /// A proxy path or an origin URL. Without it, every upload.
     #[param(nullable = false)]

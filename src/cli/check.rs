@@ -1,9 +1,9 @@
 //! `verify`, `check` and `hash`.
 
 use clap::Args;
-use http::Method;
 
 use super::client::{Client, Refusal};
+use super::connection::Response;
 use super::exit::Exit;
 use super::output::{Output, Table, counted, progress_bar};
 use super::terminal::printable;
@@ -47,15 +47,14 @@ pub struct Check {
 
 pub async fn check(client: &Client, check: Check, output: Output) -> Result<(), Exit> {
     let kind = if check.data { ScanKind::Data } else { ScanKind::Metadata };
-    let events =
-        Client::send(client.request(Method::POST, "/v1/scans").json(&ScanRequest { kind })).await?;
+    let events = client.send_json("/v1/scans", &ScanRequest { kind }).await?;
     let findings = follow_scan(events, output).await?;
     output.show(&findings, render_findings);
     verdict(&findings)
 }
 
 /// Shows a scan's server-sent events as a progress bar, and returns what it found.
-async fn follow_scan(mut events: reqwest::Response, output: Output) -> Result<Findings, Exit> {
+async fn follow_scan(mut events: Response, output: Output) -> Result<Findings, Exit> {
     let bar = progress_bar("{bar:30} {percent:>3}% {msg}", output);
     bar.set_length(1000);
     let mut unread = Vec::new();

@@ -1,14 +1,15 @@
 //! The way to a cache's admin API: its socket, or the directory itself when no server runs.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use http::{HeaderMap, Method, StatusCode, header};
+use http::{HeaderValue, Method, Request, StatusCode, Uri, header};
+use http_body_util::Full;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio_util::sync::CancellationToken;
 
 use super::Exit;
+use super::connection::{Endpoint, NoAnswer, Response};
 use crate::admin::token::Token;
 use crate::admin::{Api, SOCKET_NAME};
 use crate::cache::Engine;
@@ -16,10 +17,6 @@ use crate::config::Config;
 use crate::server::{self, Listener, ShortPath};
 use crate::store::Store;
 use crate::upkeep::Upkeep;
-
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
-/// Evicting a million objects takes minutes.
-const SILENCE: Duration = Duration::from_secs(600);
 
 /// Whether a command changes what the cache holds, and so needs its server.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -45,19 +42,33 @@ impl From<Refusal> for Exit {
     }
 }
 
-impl From<reqwest::Error> for Refusal {
-    fn from(error: reqwest::Error) -> Self {
-        Self {
-            status: None,
-            detail: format!("no answer from the server: {}", crate::origin::root_cause(&error)),
-        }
+impl From<NoAnswer> for Refusal {
+    fn from(NoAnswer(cause): NoAnswer) -> Self {
+        Self { status: None, detail: format!("no answer from the server: {cause}") }
     }
 }
 
+fn unsendable(error: impl std::fmt::Display) -> Refusal {
+    Refusal { status: None, detail: format!("cannot form the request: {error}") }
+}
+
+/// Whether `base` is an HTTP URL with no credentials, to which a path can be added.
+fn is_listener_url(base: &str) -> bool {
+    let Ok(url) = base.parse::<Uri>() else { return false };
+    let Some(authority) = url.authority() else { return false };
+    // `Uri` takes a port that is out of range for none, which would send the token to port 80.
+    let has_usable_port = authority.port().is_some() || authority.as_str() == authority.host();
+    matches!(url.scheme_str(), Some("http" | "https"))
+        && !authority.host().is_empty()
+        && has_usable_port
+        && !authority.as_str().contains('@')
+        && !base.contains(['?', '#'])
+}
+
 pub struct Client {
-    http: reqwest::Client,
+    endpoint: Endpoint,
     base: String,
-    _socket: Option<ShortPath>,
+    authorization: Option<HeaderValue>,
     /// The cache, where this process has opened it.
     opened: Option<(Arc<Engine>, CancellationToken, tokio::task::JoinHandle<()>)>,
 }
@@ -67,7 +78,7 @@ impl Client {
         let dir = &config.cache_dir;
         let socket = ShortPath::to(&dir.join(SOCKET_NAME)).map_err(Exit::failure)?;
         match std::os::unix::net::UnixStream::connect(&socket.path) {
-            Ok(_) => Self::over(socket, None),
+            Ok(_) => Ok(Self::over(socket, None)),
             Err(error) if error.kind() == std::io::ErrorKind::PermissionDenied => {
                 Err(Exit::Failure(format!(
                     "cannot reach the server of {}: {error}; run this as the server's user",
@@ -89,35 +100,21 @@ impl Client {
         } else {
             format!("http://{node}")
         };
-        if !reqwest::Url::parse(&base)
-            .is_ok_and(|url| matches!(url.scheme(), "http" | "https") && url.password().is_none())
-        {
+        if !is_listener_url(&base) {
             return Err(Exit::Usage(
                 "write --node as HOST:PORT or https://HOST:PORT, naming an admin listener".into(),
             ));
         }
-        let mut headers = HeaderMap::new();
+        let mut authorization = None;
         // Stats need no token.
         if config.admin_token_file.exists() {
             let token = Token::read(&config.admin_token_file).map_err(Exit::Failure)?;
-            headers.insert(
-                header::AUTHORIZATION,
-                format!("Bearer {}", token.reveal()).parse().map_err(Exit::failure)?,
-            );
+            let bearer = format!("Bearer {}", token.reveal());
+            authorization = Some(bearer.parse().map_err(Exit::failure)?);
         }
         let tls =
             crate::origin::tls::client_config(config.ca_file.as_deref()).map_err(Exit::Failure)?;
-        let http = reqwest::Client::builder()
-            .tls_backend_preconfigured(tls)
-            .no_proxy()
-            .default_headers(headers)
-            .redirect(reqwest::redirect::Policy::none());
-        let http = http
-            .connect_timeout(CONNECT_TIMEOUT)
-            .read_timeout(SILENCE)
-            .build()
-            .map_err(Exit::failure)?;
-        Ok(Self { http, base, _socket: None, opened: None })
+        Ok(Self { endpoint: Endpoint::network(tls), base, authorization, opened: None })
     }
 
     pub fn name(&self) -> &str {
@@ -147,26 +144,15 @@ impl Client {
             vec![listener],
             done.clone(),
         ));
-        Self::over(ShortPath::to(&path).map_err(Exit::failure)?, Some((engine, done, server)))
+        Ok(Self::over(ShortPath::to(&path).map_err(Exit::failure)?, Some((engine, done, server))))
     }
 
     fn over(
         socket: ShortPath,
         opened: Option<(Arc<Engine>, CancellationToken, tokio::task::JoinHandle<()>)>,
-    ) -> Result<Self, Exit> {
-        let tls =
-            crate::origin::tls::trusting(rustls::RootCertStore::empty()).map_err(Exit::Failure)?;
-        let http = reqwest::Client::builder()
-            .tls_backend_preconfigured(tls)
-            .no_proxy()
-            .unix_socket(&*socket.path)
-            .build();
-        Ok(Self {
-            http: http.map_err(Exit::failure)?,
-            base: "http://localhost".into(),
-            _socket: Some(socket),
-            opened,
-        })
+    ) -> Self {
+        let base = "http://localhost".into();
+        Self { endpoint: Endpoint::Socket(socket), base, authorization: None, opened }
     }
 
     pub fn is_stopped(&self) -> bool {
@@ -182,13 +168,40 @@ impl Client {
         }
     }
 
-    pub fn request(&self, method: Method, path: &str) -> reqwest::RequestBuilder {
-        self.http.request(method, format!("{}{path}", self.base))
+    /// Sends `query` in the URL, and leaves the answer's body to be read.
+    pub async fn send_query(
+        &self,
+        method: Method,
+        path: &str,
+        query: &impl Serialize,
+    ) -> Result<Response, Refusal> {
+        let query = serde_urlencoded::to_string(query).map_err(unsendable)?;
+        let separator = if query.is_empty() { "" } else { "?" };
+        self.send(method, &format!("{path}{separator}{query}"), None).await
     }
 
-    pub async fn send(request: reqwest::RequestBuilder) -> Result<reqwest::Response, Refusal> {
-        let response = request.send().await?;
-        let status = response.status();
+    /// Posts `body`, and leaves the answer's body to be read.
+    pub async fn send_json(&self, path: &str, body: &impl Serialize) -> Result<Response, Refusal> {
+        let json = serde_json::to_vec(body).map_err(unsendable)?;
+        self.send(Method::POST, path, Some(json)).await
+    }
+
+    async fn send(
+        &self,
+        method: Method,
+        target: &str,
+        json: Option<Vec<u8>>,
+    ) -> Result<Response, Refusal> {
+        let mut request = Request::builder().method(method).uri(format!("{}{target}", self.base));
+        if let Some(authorization) = &self.authorization {
+            request = request.header(header::AUTHORIZATION, authorization);
+        }
+        if json.is_some() {
+            request = request.header(header::CONTENT_TYPE, "application/json");
+        }
+        let request = request.body(Full::from(json.unwrap_or_default())).map_err(unsendable)?;
+        let response = self.endpoint.send(request).await?;
+        let status = response.status;
         if status.is_success() {
             return Ok(response);
         }
@@ -204,7 +217,7 @@ impl Client {
         path: &str,
         query: &impl Serialize,
     ) -> Result<T, Refusal> {
-        Ok(Self::send(self.request(Method::GET, path).query(query)).await?.json().await?)
+        Ok(self.send_query(Method::GET, path, query).await?.json().await?)
     }
 
     pub async fn post<T: DeserializeOwned>(
@@ -212,7 +225,7 @@ impl Client {
         path: &str,
         body: &impl Serialize,
     ) -> Result<T, Refusal> {
-        Ok(Self::send(self.request(Method::POST, path).json(body)).await?.json().await?)
+        Ok(self.send_json(path, body).await?.json().await?)
     }
 
     pub async fn delete<T: DeserializeOwned>(
@@ -220,6 +233,30 @@ impl Client {
         path: &str,
         query: &impl Serialize,
     ) -> Result<T, Refusal> {
-        Ok(Self::send(self.request(Method::DELETE, path).query(query)).await?.json().await?)
+        Ok(self.send_query(Method::DELETE, path, query).await?.json().await?)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::is_listener_url;
+
+    #[test]
+    fn a_node_is_an_http_url_with_a_usable_port_and_no_credentials() {
+        for url in ["http://node", "HTTPS://node:7879/admin", "http://[::1]:7879", "http://[::1]"] {
+            assert!(is_listener_url(url), "{url}");
+        }
+        for url in [
+            "ftp://node",
+            "http://",
+            "http://:7879",
+            "http://node:78790",
+            "http://node:admin",
+            "http://user:secret@node:7879",
+            "http://node/?page",
+            "http://node/#top",
+        ] {
+            assert!(!is_listener_url(url), "{url}");
+        }
     }
 }

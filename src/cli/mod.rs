@@ -4,6 +4,7 @@ mod check;
 mod client;
 mod commands;
 mod config;
+mod connection;
 mod exit;
 mod flags;
 mod fleet;

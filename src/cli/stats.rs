@@ -1,6 +1,7 @@
 //! `stats`, `du` and `ui`: the cache as a whole.
 
 use super::client::{Client, Refusal};
+use super::connection::within;
 use super::exit::Exit;
 use super::fleet::{self, Columns, sum};
 use super::output::{Output, Table, counted, show_duration};
@@ -37,8 +38,7 @@ fn fleet_cells(all: &[&Stats]) -> Vec<String> {
 }
 
 async fn fetch_stats(client: &Client) -> Result<Stats, Refusal> {
-    let request = client.request(http::Method::GET, "/v1/stats").timeout(STATS_TIMEOUT);
-    Ok(Client::send(request).await?.json().await?)
+    within(Some(STATS_TIMEOUT), client.get("/v1/stats", &())).await?
 }
 
 pub async fn stats(clients: &[Client], output: Output) -> Result<(), Exit> {

@@ -157,8 +157,7 @@ async fn wait(
 /// A file is whole and synced when this succeeds, as the next step is often `discard`.
 async fn export(client: &Client, object: String, path: Option<&Path>) -> Result<(), Exit> {
     let mut response =
-        Client::send(client.request(Method::GET, "/v1/uploads/export").query(&Named { object }))
-            .await?;
+        client.send_query(Method::GET, "/v1/uploads/export", &Named { object }).await?;
     let unwritable = |error: std::io::Error| {
         Exit::Failure(format!(
             "cannot write {}: {error}",

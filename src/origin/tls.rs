@@ -23,10 +23,6 @@ pub fn client_config(ca_file: Option<&Path>) -> Result<ClientConfig, String> {
             ));
         }
     }
-    trusting(roots)
-}
-
-pub fn trusting(roots: RootCertStore) -> Result<ClientConfig, String> {
     let builder = ClientConfig::builder_with_provider(Arc::new(
         rustls::crypto::aws_lc_rs::default_provider(),
     ));
