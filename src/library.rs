@@ -12,7 +12,7 @@ use futures_util::stream::{self, BoxStream, StreamExt};
 use http::{HeaderMap, StatusCode};
 use tokio::io::{AsyncRead, AsyncSeek, ReadBuf};
 
-use crate::cache::{Body, Engine, Obtained, Problem, Purpose};
+use crate::cache::{Body, Engine, OpenObject, Problem, Purpose};
 use crate::config::Config;
 use crate::policy::range::Spec;
 use crate::server::{Peer, Proxy};
@@ -58,36 +58,30 @@ impl Cache {
     pub async fn reader(&self, object: &str) -> io::Result<Reader> {
         let engine = &self.open.engine;
         let located = engine.locate(object).map_err(io_error)?;
-        let ask = |range| located.ask(range, Purpose::Read, HeaderMap::new());
-        if self.proxy.upkeep.uploads.read(&ask(None)).await.is_some() {
+        let request = |range| located.request(range, Purpose::Read, HeaderMap::new());
+        if self.proxy.upkeep.uploads.read(&request(None)).await.is_some() {
             return Err(io::Error::new(
                 ErrorKind::ResourceBusy,
                 "the object has unsent writes; read it through the service",
             ));
         }
-        let obtained = match engine
-            .obtain(&ask(Some(Spec::Bounded { first: 0, last: 0 })), true)
+        let opened = match engine
+            .open_object(&request(Some(Spec::Bounded { first: 0, last: 0 })), true)
             .await
             .map_err(Problem::from)
         {
             // Only an empty object has no first byte.
             Err(problem) if problem.status == StatusCode::RANGE_NOT_SATISFIABLE => {
-                engine.obtain(&ask(None), true).await.map_err(Problem::from)
+                engine.open_object(&request(None), true).await.map_err(Problem::from)
             }
-            obtained => obtained,
+            opened => opened,
         };
-        let obtained = obtained.map_err(io_error)?;
+        let opened = opened.map_err(io_error)?;
         // Its first response cannot be taken up again later, and seeking needs the length.
-        if obtained.version().length() == UNKNOWN || !obtained.version().is_resumable() {
-            obtained.reader(0..UNKNOWN).warm(|_| {}).await.map_err(io::Error::other)?;
+        if opened.version().length() == UNKNOWN || !opened.version().is_resumable() {
+            opened.reader(0..UNKNOWN).warm(|_| {}).await.map_err(io::Error::other)?;
         }
-        Ok(Reader {
-            _cache: self.clone(),
-            obtained,
-            position: 0,
-            unread: Bytes::new(),
-            pieces: None,
-        })
+        Ok(Reader { _cache: self.clone(), opened, position: 0, unread: Bytes::new(), pieces: None })
     }
 
     /// The proxy as a tower service. The program that mounts it decides who may reach it.
@@ -116,7 +110,7 @@ fn io_error(problem: Problem) -> io::Error {
 /// fail; bytes of two versions are never mixed.
 pub struct Reader {
     _cache: Cache,
-    obtained: Obtained,
+    opened: OpenObject,
     position: u64,
     /// The bytes at `position`.
     unread: Bytes,
@@ -127,7 +121,7 @@ pub struct Reader {
 impl Reader {
     /// The object's size in bytes.
     pub fn size(&self) -> u64 {
-        self.obtained.version().length()
+        self.opened.version().length()
     }
 }
 
@@ -140,7 +134,7 @@ impl AsyncRead for Reader {
         let this = &mut *self;
         while this.unread.is_empty() && this.position < this.size() && buffer.remaining() > 0 {
             // Each read asks for just its own bytes, so a run of them earns read-ahead and a seek does not.
-            let version = this.obtained.version();
+            let version = this.opened.version();
             let position = this.position;
             let (pieces, end) = this.pieces.get_or_insert_with(|| {
                 let end =
@@ -148,7 +142,7 @@ impl AsyncRead for Reader {
                 let next = |mut reader: crate::cache::Reader| async {
                     Ok(reader.next().await.map_err(io::Error::other)?.map(|piece| (piece, reader)))
                 };
-                (stream::try_unfold(this.obtained.reader(position..end), next).boxed(), end)
+                (stream::try_unfold(this.opened.reader(position..end), next).boxed(), end)
             });
             let piece = ready!(pieces.poll_next_unpin(context));
             let end = *end;

@@ -11,7 +11,7 @@ use xxhash_rust::xxh64::Xxh64;
 use super::hash_cache::Key;
 use super::jobs::parse_range;
 use super::state::{Answer, Shared, bad_request};
-use crate::cache::{Obtained, Problem, Purpose, Response, Unobtainable};
+use crate::cache::{OpenObject, Problem, Purpose, Response, Unavailable};
 use crate::origin::Failure;
 use crate::policy::range::{ContentRange, Span, Spec, clip};
 
@@ -46,8 +46,8 @@ impl HashRequest {
     }
 
     /// None where no strong validator identifies the content.
-    fn cache_key(&self, obtained: &Obtained, span: &Span) -> Option<Key> {
-        let version = obtained.version();
+    fn cache_key(&self, opened: &OpenObject, span: &Span) -> Option<Key> {
+        let version = opened.version();
         let validator = version.validator()?.if_range();
         Some(Key {
             content: (version.entry.id, version.selector().clone(), validator, version.length()),
@@ -68,14 +68,14 @@ pub struct SegmentHash {
 
 /// The XXH64 of exactly these bytes, fetching those that are missing
 #[utoipa::path(post, path = "/v1/hash", request_body = HashRequest, responses((status = OK, description = "The hash", body = SegmentHash)))]
-pub async fn hash(State(admin): Shared, Json(request): Json<HashRequest>) -> Answer<SegmentHash> {
-    let (spec, span) = request.validated_range()?;
+pub async fn hash(State(admin): Shared, Json(wanted): Json<HashRequest>) -> Answer<SegmentHash> {
+    let (spec, span) = wanted.validated_range()?;
     let answer = |hash: u64, remembered| {
         Ok(Json(SegmentHash { hash: format!("xxh64:{hash:016x}"), remembered }))
     };
-    let ask =
-        admin.engine.locate(&request.object)?.ask(Some(spec), Purpose::Read, HeaderMap::new());
-    if let Some(unsent) = admin.upkeep.uploads.read(&ask).await.transpose()? {
+    let request =
+        admin.engine.locate(&wanted.object)?.request(Some(spec), Purpose::Read, HeaderMap::new());
+    if let Some(unsent) = admin.upkeep.uploads.read(&request).await.transpose()? {
         if unsent.status() == StatusCode::RANGE_NOT_SATISFIABLE {
             return Err(past_the_end(
                 ContentRange::of(unsent.headers()).and_then(|range| range.length).unwrap_or(0),
@@ -84,21 +84,21 @@ pub async fn hash(State(admin): Shared, Json(request): Json<HashRequest>) -> Ans
         return answer(of_response(unsent, &span).await?, false);
     }
     for _ in 0..3 {
-        let obtained = match admin.engine.obtain(&ask, false).await {
-            Err(Unobtainable::Uncacheable(response)) => {
+        let opened = match admin.engine.open_object(&request, false).await {
+            Err(Unavailable::Uncacheable(response)) => {
                 return answer(of_response(*response, &span).await?, false);
             }
-            obtained => obtained?,
+            opened => opened?,
         };
-        let version = obtained.version();
+        let version = opened.version();
         if span.end > version.length() {
             return Err(past_the_end(version.length()));
         }
-        let key = request.cache_key(&obtained, &span);
+        let key = wanted.cache_key(&opened, &span);
         if let Some(hash) = key.as_ref().and_then(|key| admin.hashes.get(key)) {
             return answer(hash, true);
         }
-        let hash = match of_version(&obtained, span.clone()).await {
+        let hash = match of_version(&opened, span.clone()).await {
             Err(Failure::Changed) => continue,
             _ if span.end > version.length() => return Err(past_the_end(version.length())),
             hash => hash?,
@@ -118,8 +118,8 @@ fn past_the_end(length: u64) -> Problem {
     )
 }
 
-async fn of_version(obtained: &Obtained, span: Span) -> Result<u64, Failure> {
-    let mut reader = obtained.reader(span);
+async fn of_version(opened: &OpenObject, span: Span) -> Result<u64, Failure> {
+    let mut reader = opened.reader(span);
     let mut hasher = Xxh64::new(0);
     while let Some(piece) = reader.next().await? {
         hasher.update(&piece);

@@ -11,7 +11,7 @@ use super::state::{Admin, Answer, Shared, bad_request};
 use crate::cache::{Located, Problem, Purpose};
 use crate::policy::range::{Ranges, Spec};
 use crate::server::Peer;
-use crate::upkeep::{self, JobInfo, JobKind, PinInfo, Ticket};
+use crate::upkeep::{self, JobInfo, JobKind, JobPermit, PinInfo};
 
 #[derive(Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -62,7 +62,7 @@ impl Admin {
         &self,
         objects: &[String],
         caller: Peer,
-    ) -> Result<Vec<(Located, Ticket)>, Problem> {
+    ) -> Result<Vec<(Located, JobPermit)>, Problem> {
         if objects.is_empty() {
             return Err(bad_request("name at least one object"));
         }
@@ -71,7 +71,7 @@ impl Admin {
         objects
             .iter()
             .zip(tickets)
-            .map(|(object, ticket)| Ok((self.engine.locate(object)?, ticket)))
+            .map(|(object, permit)| Ok((self.engine.locate(object)?, permit)))
             .collect()
     }
 }
@@ -86,11 +86,11 @@ pub async fn prefetch(
     Json(request): Json<PrefetchRequest>,
 ) -> Accepted {
     let range = request.range.as_deref().map(parse_range).transpose()?;
-    let start = |(object, ticket): (Located, Ticket)| {
+    let start = |(object, permit): (Located, JobPermit)| {
         upkeep::prefetch(
             &admin.engine,
-            object.ask(range, Purpose::Prefetch, HeaderMap::new()),
-            ticket,
+            object.request(range, Purpose::Prefetch, HeaderMap::new()),
+            permit,
         )
         .info()
     };
@@ -108,8 +108,8 @@ pub async fn pin(
     Json(request): Json<PinRequest>,
 ) -> Accepted {
     let mut jobs = Vec::new();
-    for (object, ticket) in admin.enqueue(&request.objects, peer).await? {
-        jobs.push(admin.upkeep.pins.pin(object, ticket).await?.info());
+    for (object, permit) in admin.enqueue(&request.objects, peer).await? {
+        jobs.push(admin.upkeep.pins.pin(object, permit).await?.info());
     }
     Ok((StatusCode::ACCEPTED, Json(JobList { jobs })))
 }

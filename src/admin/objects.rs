@@ -16,8 +16,8 @@ use crate::clock;
 use crate::policy::digest::Checksums;
 use crate::policy::freshness::Freshness;
 use crate::policy::range::Span;
-use crate::policy::{fields, request::Request};
-use crate::store::{self, ChunkInfo, Held, Role, SortBy, UNKNOWN};
+use crate::policy::{fields, request::RequestHead};
+use crate::store::{self, ChunkInfo, Role, SortBy, UNKNOWN, VersionHandle};
 
 const MAX_PAGE: u32 = 1000;
 const MAX_PATTERN: usize = 1024;
@@ -144,11 +144,11 @@ fn map(spans: &[Span], length: u64) -> String {
     (0..MAP_CELLS).map(digit).collect()
 }
 
-fn summary(engine: &Engine, version: &Held) -> Summary {
+fn summary(engine: &Engine, version: &VersionHandle) -> Summary {
     let head = version.head.load();
     let entry = &version.entry;
     let spans = version.cached_spans();
-    let standing = engine.store.standing(version.id);
+    let standing = engine.store.catalog_summary(version.id);
     let length = version.length();
     let cached_bytes = spans.iter().map(|span| span.end - span.start).sum();
     let rules = engine
@@ -157,8 +157,14 @@ fn summary(engine: &Engine, version: &Held) -> Summary {
         .map(|origin| &origin.namespace)
         .find(|namespace| namespace.label() == &*entry.namespace);
     let ttl = rules.map_or(0, |namespace| {
-        Freshness::new(&head, &Request::default(), &namespace.rules, entry.spread(), clock::now())
-            .ttl()
+        Freshness::new(
+            &head,
+            &RequestHead::default(),
+            &namespace.rules,
+            entry.spread(),
+            clock::now(),
+        )
+        .ttl()
     });
     Summary {
         object: entry.name.to_string(),
@@ -179,7 +185,7 @@ fn summary(engine: &Engine, version: &Held) -> Summary {
     }
 }
 
-fn details(engine: &Engine, version: &Held) -> Details {
+fn details(engine: &Engine, version: &VersionHandle) -> Details {
     let head = version.head.load();
     let integrity = version.integrity();
     let in_hex = |checksums: Checksums| {
@@ -277,7 +283,10 @@ pub async fn list(State(admin): Shared, Query(query): Query<ListQuery>) -> Answe
 
 impl Admin {
     /// An object's URL and its versions, of which there is at least one.
-    pub(super) async fn stored(&self, object: &str) -> Result<(String, Vec<Held>), Problem> {
+    pub(super) async fn stored(
+        &self,
+        object: &str,
+    ) -> Result<(String, Vec<VersionHandle>), Problem> {
         let located = self.engine.locate(object)?;
         let entry = self.engine.entry(&located.origin, located.target.as_str()).await?;
         let mut versions = entry.all();

@@ -124,8 +124,8 @@ impl Admin {
     }
 
     async fn health(&self) -> Result<Health, Problem> {
-        let mut reasons = self.engine.on_disk(|store| store.troubles()).await?;
-        reasons.extend(self.upkeep.uploads.troubles());
+        let mut reasons = self.engine.on_disk(|store| store.health_problems()).await?;
+        reasons.extend(self.upkeep.uploads.health_problems());
         Ok(Health { status: if reasons.is_empty() { "ok" } else { "degraded" }.into(), reasons })
     }
 }

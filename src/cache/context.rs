@@ -8,7 +8,7 @@ use tokio_util::task::TaskTracker;
 
 use crate::config::{Config, below};
 use crate::origin::{Failure, Network, Origin};
-use crate::store::{Entry, Held, Store, StoreError, random};
+use crate::store::{Entry, Store, StoreError, VersionHandle, random};
 
 #[derive(Debug, thiserror::Error)]
 pub enum OpenError {
@@ -80,8 +80,8 @@ impl Context {
     }
 
     /// The whole version that a pin keeps, whether or not the origin still has it.
-    pub(super) fn pinned(&self, entry: &Arc<Entry>) -> Option<Held> {
-        entry.find(|version| version.is_complete() && self.store.standing(version.id).pinned)
+    pub(super) fn pinned(&self, entry: &Arc<Entry>) -> Option<VersionHandle> {
+        entry.find(|version| version.is_complete() && self.store.catalog_summary(version.id).pinned)
     }
 
     /// The entry for a proxy path, from memory or else from the index.

@@ -8,12 +8,12 @@ use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 use super::context::Context;
-use super::request::{Ask, Purpose};
+use super::request::{Purpose, Request};
 use super::respond::Problem;
 use crate::config::Source;
 use crate::origin::Origin;
 use crate::policy::range::Spec;
-use crate::policy::request::Request;
+use crate::policy::request::RequestHead;
 use crate::policy::{address, path};
 
 pub const MAX_URL_BYTES: usize = 8192;
@@ -30,7 +30,7 @@ pub fn encode_typed(text: &str) -> String {
 pub struct Located {
     pub origin: Arc<Origin>,
     pub target: PathAndQuery,
-    /// As `Ask::token`.
+    /// As `Request::token`.
     pub token: Option<String>,
 }
 
@@ -113,7 +113,12 @@ impl Context {
 
 impl Located {
     /// A GET that no client made.
-    pub fn ask(&self, range: Option<Spec>, purpose: Purpose, mut headers: HeaderMap) -> Arc<Ask> {
+    pub fn request(
+        &self,
+        range: Option<Spec>,
+        purpose: Purpose,
+        mut headers: HeaderMap,
+    ) -> Arc<Request> {
         headers.insert(
             header::USER_AGENT,
             HeaderValue::from_static(concat!("rangecache/", env!("CARGO_PKG_VERSION"))),
@@ -123,12 +128,13 @@ impl Located {
                 .and_then(|range| range.to_string().parse().ok())
                 .map(|range| (header::RANGE, range)),
         );
-        let request = Request::new(headers, &self.origin.namespace.rules).unwrap_or_default();
-        Arc::new(Ask {
+        let request_head =
+            RequestHead::new(headers, &self.origin.namespace.rules).unwrap_or_default();
+        Arc::new(Request {
             origin: self.origin.clone(),
             method: Method::GET,
             target: self.target.clone(),
-            request,
+            head: request_head,
             purpose,
             token: self.token.clone(),
         })

@@ -22,8 +22,8 @@ use http::Method;
 pub use context::{Context, OpenError};
 pub use fill::{FlightInfo, OriginAccess, first_lacking};
 pub use locate::{Located, MAX_URL_BYTES, encode_typed};
-pub use lookup::{Obtained, Unobtainable};
-pub use request::{Ask, Purpose};
+pub use lookup::{OpenObject, Unavailable};
+pub use request::{Purpose, Request};
 pub use respond::{
     Body, CacheStatus, Multipart, Outcome, Problem, Reader, Response, precondition_response,
     set_content_range, unsatisfiable,
@@ -32,7 +32,7 @@ pub use respond::{
 use crate::config::Config;
 use crate::origin::Upload;
 use crate::policy::range::Span;
-use crate::store::Held;
+use crate::store::VersionHandle;
 use fill::Fills;
 use lookup::Lookups;
 use respond::Responder;
@@ -73,19 +73,19 @@ impl Engine {
     }
 
     /// The usual hit, which waits for nothing. Any other request takes `answer`.
-    pub fn answer_at_once(&self, ask: &Ask) -> Option<Response> {
-        self.lookups.hit(ask)
+    pub fn answer_at_once(&self, request: &Request) -> Option<Response> {
+        self.lookups.hit(request)
     }
 
-    pub async fn answer(&self, ask: Ask, upload: Option<Upload>) -> Response {
-        let (ask, began) = (Arc::new(ask), Instant::now());
-        let is_read = matches!(ask.method, Method::GET | Method::HEAD);
-        let response = if is_read && !ask.request.is_signed() {
-            self.lookups.answer(&ask).await
+    pub async fn answer(&self, request: Request, upload: Option<Upload>) -> Response {
+        let (request, began) = (Arc::new(request), Instant::now());
+        let is_read = matches!(request.method, Method::GET | Method::HEAD);
+        let response = if is_read && !request.head.is_signed() {
+            self.lookups.answer(&request).await
         } else {
-            Box::pin(relay::forward(&self.context, ask.clone(), upload)).await
+            Box::pin(relay::forward(&self.context, request.clone(), upload)).await
         };
-        let (traffic, status) = (&ask.origin.traffic, response.body().status);
+        let (traffic, status) = (&request.origin.traffic, response.body().status);
         traffic.requests[status.served() as usize].observe(began.elapsed());
         if status.collapsed {
             traffic.coalesced.add(1);
@@ -94,17 +94,21 @@ impl Engine {
     }
 
     /// A version from which the request's range, or with `whole` any part, can be read.
-    pub async fn obtain(&self, ask: &Arc<Ask>, whole: bool) -> Result<Obtained, Unobtainable> {
-        self.lookups.obtain(ask, whole).await
+    pub async fn open_object(
+        &self,
+        request: &Arc<Request>,
+        whole: bool,
+    ) -> Result<OpenObject, Unavailable> {
+        self.lookups.open_object(request, whole).await
     }
 
     pub fn reader(
         &self,
-        ask: &Arc<Ask>,
-        version: &Held,
+        request: &Arc<Request>,
+        version: &VersionHandle,
         span: Span,
         access: OriginAccess,
     ) -> Reader {
-        self.responder.reader(ask, version, span, access)
+        self.responder.reader(request, version, span, access)
     }
 }

@@ -10,7 +10,7 @@ use http_body_util::{BodyExt, BodyStream};
 
 use super::context::Context;
 use super::invalidate;
-use super::request::{Ask, Purpose};
+use super::request::{Purpose, Request};
 use super::respond::{
     Body, CacheStatus, Outcome, Problem, Response, precondition_response, set_content_range,
     unsatisfiable,
@@ -23,26 +23,34 @@ use crate::policy::range::{Extent, Span, Spec, clip};
 
 /// What the origin was asked for.
 #[derive(Clone, Copy)]
-pub enum Asked {
+pub enum Forwarded {
     AsSent,
     Tailored(Option<Spec>),
 }
 
 /// A GET or HEAD as the client sent it.
-pub async fn as_sent(context: &Context, ask: &Ask, outcome: Outcome) -> Result<Response, Failure> {
-    Ok(untouched(ask, ask.origin.fetch(&ask.as_sent(context)).await?, outcome))
+pub async fn as_sent(
+    context: &Context,
+    request: &Request,
+    outcome: Outcome,
+) -> Result<Response, Failure> {
+    Ok(untouched(request, request.origin.fetch(&request.as_sent(context)).await?, outcome))
 }
 
 /// Any other method, and any request that the client signed.
-pub async fn forward(context: &Arc<Context>, ask: Arc<Ask>, upload: Option<Upload>) -> Response {
-    if ask.method == Method::TRACE && ask.namespace().holds_credentials() {
+pub async fn forward(
+    context: &Arc<Context>,
+    request: Arc<Request>,
+    upload: Option<Upload>,
+) -> Response {
+    if request.method == Method::TRACE && request.namespace().holds_credentials() {
         return Problem::new(
             StatusCode::FORBIDDEN,
             "TRACE would echo the credentials that this namespace adds",
         )
         .response();
     }
-    let outcome = if matches!(ask.method, Method::GET | Method::HEAD) {
+    let outcome = if matches!(request.method, Method::GET | Method::HEAD) {
         Outcome::Bypass
     } else {
         Outcome::Method
@@ -50,16 +58,16 @@ pub async fn forward(context: &Arc<Context>, ask: Arc<Ask>, upload: Option<Uploa
     let shared = context.clone();
     // In a task of its own, so that a client who leaves cannot skip the invalidation.
     let exchange = context.spawn(async move {
-        let call = ask.as_sent(&shared);
-        let reply = if ask.request.is_signed() {
-            ask.origin.forward_signed(call, upload).await
+        let call = request.as_sent(&shared);
+        let reply = if request.head.is_signed() {
+            request.origin.forward_signed(call, upload).await
         } else {
-            ask.origin.forward(&call, upload).await
+            request.origin.forward(&call, upload).await
         };
-        if !ask.method.is_safe() {
-            invalidate::after_write(&shared, &ask, &reply).await;
+        if !request.method.is_safe() {
+            invalidate::after_write(&shared, &request, &reply).await;
         }
-        reply.map(|reply| untouched(&ask, reply, outcome))
+        reply.map(|reply| untouched(&request, reply, outcome))
     });
     let done = exchange
         .await
@@ -72,28 +80,28 @@ pub async fn forward(context: &Arc<Context>, ask: Arc<Ask>, upload: Option<Uploa
 /// Answers with a reply that turned out not to be storable, cut back to what the client asked for.
 pub async fn pass_on(
     context: &Context,
-    ask: &Ask,
+    request: &Request,
     reply: Box<Reply>,
-    asked: Asked,
+    asked: Forwarded,
     outcome: Outcome,
 ) -> Result<Response, Failure> {
-    let (mut reply, request) = (*reply, &ask.request);
+    let (mut reply, request_head) = (*reply, &request.head);
     let status = CacheStatus { origin_status: Some(reply.status), ..outcome.into() };
-    let Asked::Tailored(range) = asked else { return Ok(untouched(ask, reply, outcome)) };
-    let judged = request.conditional && reply.status.is_success();
+    let Forwarded::Tailored(range) = asked else { return Ok(untouched(request, reply, outcome)) };
+    let judged = request_head.conditional && reply.status.is_success();
     let verdict = if judged {
-        conditional::judge(&request.headers, &reply.headers)
+        conditional::judge(&request_head.headers, &reply.headers)
     } else {
         Verdict::Proceed
     };
     if let Some(response) = precondition_response(verdict, &reply.headers) {
         return Ok(status.stamp(response));
     }
-    let several = request.ranges.0.len() > 1;
+    let several = request_head.ranges.0.len() > 1;
     let extent = range
         .filter(|_| reply.status.is_success())
         .map(|range| Extent::of(reply.status, &reply.headers, Some(range)));
-    match (extent, request.ranges.0.first()) {
+    match (extent, request_head.ranges.0.first()) {
         (Some(Extent::Part { span, length: Some(length) }), Some(spec))
             if !several && verdict == Verdict::Proceed =>
         {
@@ -105,7 +113,7 @@ pub async fn pass_on(
                 remove_body_digests(&mut reply.headers);
                 set_content_range(&mut reply.headers, &sent, length);
                 let mut response = Response::new(slice(
-                    ask,
+                    request,
                     reply.body,
                     sent.start - span.start..sent.end - span.start,
                 ));
@@ -116,20 +124,20 @@ pub async fn pass_on(
         }
         (Some(Extent::Part { .. }), _) => {}
         _ if several && reply.status == StatusCode::RANGE_NOT_SATISFIABLE => {}
-        _ => return Ok(untouched(ask, reply, outcome)),
+        _ => return Ok(untouched(request, reply, outcome)),
     }
     drop(reply);
-    as_sent(context, ask, outcome).await
+    as_sent(context, request, outcome).await
 }
 
-fn untouched(ask: &Ask, reply: Reply, outcome: Outcome) -> Response {
-    let empty = ask.is_head()
+fn untouched(request: &Request, reply: Reply, outcome: Outcome) -> Response {
+    let empty = request.is_head()
         || fields::content_length(&reply.headers) == Some(0)
         || http_body::Body::is_end_stream(&reply.body);
     let mut response = Response::new(if empty {
         Body::default()
     } else {
-        relayed(ask, BodyStream::new(reply.body))
+        relayed(request, BodyStream::new(reply.body))
     });
     *response.status_mut() = reply.status;
     *response.headers_mut() = reply.headers;
@@ -137,10 +145,10 @@ fn untouched(ask: &Ask, reply: Reply, outcome: Outcome) -> Response {
 }
 
 fn relayed(
-    ask: &Ask,
+    request: &Request,
     frames: impl Stream<Item = Result<Frame<Bytes>, Failure>> + Send + 'static,
 ) -> Body {
-    let traffic = (ask.purpose == Purpose::Client).then(|| ask.origin.traffic.clone());
+    let traffic = (request.purpose == Purpose::Client).then(|| request.origin.traffic.clone());
     Body::stream(frames.inspect_ok(move |frame| {
         if let (Some(traffic), Some(data)) = (&traffic, frame.data_ref()) {
             traffic.fetched_bytes.add(data.len() as u64);
@@ -149,9 +157,9 @@ fn relayed(
 }
 
 /// The bytes of a body that lie in `wanted`.
-fn slice(ask: &Ask, body: Download, wanted: Span) -> Body {
+fn slice(request: &Request, body: Download, wanted: Span) -> Body {
     relayed(
-        ask,
+        request,
         stream::try_unfold((body, 0), move |(mut body, mut at)| {
             let wanted = wanted.clone();
             async move {

@@ -8,9 +8,9 @@ use http::{HeaderValue, Method, header};
 use super::context::Context;
 use crate::config::{Namespace, Rules};
 use crate::metrics::Raised;
-use crate::origin::{Call, Origin};
+use crate::origin::{Origin, OriginRequest};
 use crate::policy::range::Spec;
-use crate::policy::request::Request;
+use crate::policy::request::RequestHead;
 use crate::policy::{conditional, fields, storable};
 use crate::store::{Role, Version};
 
@@ -23,18 +23,18 @@ pub enum Purpose {
     Pin,
 }
 
-pub struct Ask {
+pub struct Request {
     pub purpose: Purpose,
     pub origin: Arc<Origin>,
     pub method: Method,
     /// The proxy path and query, byte for byte.
     pub target: PathAndQuery,
-    pub request: Request,
+    pub head: RequestHead,
     /// A token that the proxy has checked and the origin needs too. It makes no answer private.
     pub token: Option<String>,
 }
 
-impl Ask {
+impl Request {
     pub fn namespace(&self) -> &Namespace {
         &self.origin.namespace
     }
@@ -62,8 +62,8 @@ impl Ask {
     pub(super) fn is_suited_by(&self, version: &Version) -> bool {
         let head = version.head.load();
         version.role() == Role::Current
-            && version.selector().matches(&self.request, &head.headers)
-            && storable::may_serve(&self.request, &head)
+            && version.selector().matches(&self.head, &head.headers)
+            && storable::may_serve(&self.head, &head)
     }
 
     pub fn is_head(&self) -> bool {
@@ -71,8 +71,8 @@ impl Ask {
     }
 
     /// The request as the client made it, less what was meant only for this proxy.
-    pub fn as_sent(&self, context: &Context) -> Call {
-        let mut headers = self.request.headers.clone();
+    pub fn as_sent(&self, context: &Context) -> OriginRequest {
+        let mut headers = self.head.headers.clone();
         fields::remove_hop_by_hop(&mut headers);
         headers.append(header::VIA, context.via());
         headers.extend(
@@ -81,26 +81,26 @@ impl Ask {
                 .and_then(|token| format!("Bearer {token}").parse().ok())
                 .map(|token| (header::AUTHORIZATION, token)),
         );
-        if !self.request.is_signed() {
+        if !self.head.is_signed() {
             headers.remove(header::HOST);
             headers.remove(header::EXPECT);
             if matches!(self.method, Method::GET | Method::HEAD) {
                 headers.remove(header::CONTENT_LENGTH);
             }
-            if !self.request.ranges.0.is_empty() {
+            if !self.head.ranges.0.is_empty() {
                 headers.insert(header::ACCEPT_ENCODING, HeaderValue::from_static("identity"));
             }
         }
-        Call {
+        OriginRequest {
             method: self.method.clone(),
             url: self.namespace().origin_url(self.target.as_str()),
             headers,
-            shortcut: None,
+            resolved_url: None,
         }
     }
 
     /// The request with the cache's own range and none of the client's conditions.
-    pub(super) fn for_range(&self, context: &Context, range: Option<Spec>) -> Call {
+    pub(super) fn for_range(&self, context: &Context, range: Option<Spec>) -> OriginRequest {
         let mut call = self.as_sent(context);
         for name in conditional::HEADERS.iter().chain([&header::RANGE]) {
             call.headers.remove(name);

@@ -17,11 +17,11 @@ pub struct Columns<T> {
 /// `cells` is given one answer for each row, and then all of them for the total.
 pub async fn run<T: Serialize>(
     nodes: &[Client],
-    ask: impl AsyncFn(&Client) -> Result<T, Refusal>,
+    request: impl AsyncFn(&Client) -> Result<T, Refusal>,
     columns: Columns<T>,
     output: Output,
 ) -> Result<(), Exit> {
-    let answers = join_all(nodes.iter().map(|node| ask(node))).await;
+    let answers = join_all(nodes.iter().map(|node| request(node))).await;
     let mut table = Table::new(&[&["NODE"], columns.headings].concat());
     let mut reports = Vec::new();
     let mut failures = Vec::new();

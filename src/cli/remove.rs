@@ -28,7 +28,7 @@ pub async fn evict(
     output: Output,
 ) -> Result<(), Exit> {
     let request = EvictRequest { object, prefix, mark };
-    let ask = async |client: &Client| client.post::<Evicted>("/v1/evict", &request).await;
+    let request = async |client: &Client| client.post::<Evicted>("/v1/evict", &request).await;
     let [client] = clients else {
         let cells = |all: &[&Evicted]| {
             vec![
@@ -39,13 +39,13 @@ pub async fn evict(
         };
         return fleet::run(
             clients,
-            ask,
+            request,
             Columns { headings: &[">OBJECTS", ">BYTES", ">KEPT"], cells },
             output,
         )
         .await;
     };
-    let evicted = ask(client).await?;
+    let evicted = request(client).await?;
     output.show(&evicted, |evicted| {
         let kept = if evicted.kept > 0 {
             format!("; kept {}", counted(evicted.kept, "pinned or unsent object"))
@@ -70,7 +70,7 @@ pub struct Purge {
 }
 
 pub async fn purge(clients: &[Client], purge: Purge, output: Output) -> Result<(), Exit> {
-    let ask = async |client: &Client| {
+    let request = async |client: &Client| {
         client.post::<Purged>("/v1/purge", &PurgeRequest { to_bytes: purge.to }).await
     };
     let [client] = clients else {
@@ -80,10 +80,15 @@ pub async fn purge(clients: &[Client], purge: Purge, output: Output) -> Result<(
                 show_size(sum(all, |one| one.used_bytes)),
             ]
         };
-        return fleet::run(clients, ask, Columns { headings: &[">FREED", ">USED"], cells }, output)
-            .await;
+        return fleet::run(
+            clients,
+            request,
+            Columns { headings: &[">FREED", ">USED"], cells },
+            output,
+        )
+        .await;
     };
-    let purged = ask(client).await?;
+    let purged = request(client).await?;
     output.show(&purged, |purged| {
         format!(
             "Freed {}; {} is in use\n",

@@ -14,7 +14,7 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, Sleep};
 
 use super::failure::{Failure, root_cause};
-use super::limit::{Headroom, Permit};
+use super::limit::{HostCapacity, Permit};
 use crate::metrics::Traffic;
 
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
@@ -99,12 +99,12 @@ impl Download {
             .map_err(|error| Failure::Broken { host, cause: error.to_string() })
     }
 
-    pub fn headroom(&self) -> Headroom {
-        self.permit.headroom()
+    pub fn host_capacity(&self) -> HostCapacity {
+        self.permit.host_capacity()
     }
 
     /// Whether other requests wait for a connection to this host.
-    pub fn is_in_the_way(&self) -> bool {
+    pub fn is_contended(&self) -> bool {
         self.permit.is_contended()
     }
 }
@@ -126,7 +126,7 @@ impl Body for Download {
                 .as_ref()
                 .and_then(|frame| frame.as_ref().ok()?.trailers_ref()?.get(TRANSFER_STATUS));
             if let Some(verdict) = verdict.filter(|verdict| !verdict.as_bytes().starts_with(b"2")) {
-                return Poll::Ready(Some(Err(Failure::Disowned(
+                return Poll::Ready(Some(Err(Failure::FailedInTrailer(
                     String::from_utf8_lossy(verdict.as_bytes()).into(),
                 ))));
             }

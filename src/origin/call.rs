@@ -3,19 +3,19 @@
 use http::{HeaderMap, Method, Uri};
 
 #[derive(Clone)]
-pub struct Call {
+pub struct OriginRequest {
     pub method: Method,
     /// As `Namespace::origin_url` gives it.
     pub url: String,
     pub headers: HeaderMap,
-    pub shortcut: Option<Shortcut>,
+    pub resolved_url: Option<ResolvedUrl>,
 }
 
 /// What redirects added to a reply.
 #[derive(Clone, Default)]
 pub struct RedirectChain {
     /// Where the last one led. Later requests may go straight there until that stops working.
-    pub shortcut: Option<Shortcut>,
+    pub resolved_url: Option<ResolvedUrl>,
     /// The shortest lifetime that a hop stated, in seconds.
     pub lifetime: Option<u64>,
     /// A hop was for this client alone, so what it led to is too.
@@ -23,7 +23,7 @@ pub struct RedirectChain {
 }
 
 #[derive(Clone)]
-pub struct Shortcut {
+pub struct ResolvedUrl {
     pub(super) url: Uri,
     pub(super) guarded: bool,
 }

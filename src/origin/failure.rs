@@ -26,7 +26,7 @@ pub enum Failure {
     #[error("{detail}")]
     Refused { status: StatusCode, detail: String },
     #[error("the origin reported after the body that the transfer failed: {0}")]
-    Disowned(String),
+    FailedInTrailer(String),
     #[error("the object changed at the origin while it was being read")]
     Changed,
     #[error("this is not in the cache, and the cache is offline")]

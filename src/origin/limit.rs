@@ -66,9 +66,9 @@ impl HostLimits {
 }
 
 /// A view of how many connections to a host are free.
-pub struct Headroom(Arc<Host>);
+pub struct HostCapacity(Arc<Host>);
 
-impl Headroom {
+impl HostCapacity {
     pub fn host(&self) -> &str {
         &self.0.name
     }
@@ -79,8 +79,8 @@ impl Headroom {
 }
 
 impl Permit {
-    pub fn headroom(&self) -> Headroom {
-        Headroom(self.host.clone())
+    pub fn host_capacity(&self) -> HostCapacity {
+        HostCapacity(self.host.clone())
     }
 
     pub fn host(&self) -> &str {

@@ -20,9 +20,9 @@ use http::HeaderMap;
 use parking_lot::Mutex;
 
 pub use body::{BoxError, Download, TRANSFER_STATUS, Upload, upload_of};
-pub use call::{Call, Shortcut};
+pub use call::{OriginRequest, ResolvedUrl};
 pub use failure::{Failure, root_cause};
-pub use limit::Headroom;
+pub use limit::HostCapacity;
 pub use pelican::{Directory, Pelican};
 use redirect::Follower;
 pub use s3::{NOT_UNRESERVED, spell_key as spell_s3_key};
@@ -32,7 +32,7 @@ use url::parse_url;
 
 use crate::config::{BaseUrl, Namespace, Source};
 use crate::metrics::Traffic;
-use crate::policy::storable::is_passing_error;
+use crate::policy::storable::is_transient_error;
 
 /// How long a mirror stays first choice after the servers before it failed.
 const MIRROR_MEMORY: Duration = Duration::from_secs(30);
@@ -83,8 +83,8 @@ impl Origin {
     }
 
     /// A GET or HEAD, from whichever server answers.
-    pub async fn fetch(&self, call: &Call) -> Result<Reply, Failure> {
-        if let Some(reply) = self.try_shortcut(call).await {
+    pub async fn fetch(&self, call: &OriginRequest) -> Result<Reply, Failure> {
+        if let Some(reply) = self.try_resolved_url(call).await {
             return Ok(reply);
         }
         let follower = Follower { transport: &self.transport, namespace: &self.namespace };
@@ -97,8 +97,8 @@ impl Origin {
                 _ => Box::pin(self.forward(call, None)).await,
             };
             let failed = match &outcome {
-                Ok(reply) => is_passing_error(reply.status),
-                Err(Failure::Refused { status, .. }) => is_passing_error(*status),
+                Ok(reply) => is_transient_error(reply.status),
+                Err(Failure::Refused { status, .. }) => is_transient_error(*status),
                 Err(failure) => failure.is_outage() || matches!(failure, Failure::BadAnswer(_)),
             };
             if !failed && server != first {
@@ -113,29 +113,36 @@ impl Origin {
 
     /// Goes straight to where the last redirect led. Any trouble may mean that a signature
     /// expired, so it gives None and the first URL is asked again.
-    async fn try_shortcut(&self, call: &Call) -> Option<Reply> {
-        let shortcut = call.shortcut.as_ref().filter(|_| self.pelican().is_none())?;
+    async fn try_resolved_url(&self, call: &OriginRequest) -> Option<Reply> {
+        let resolved_url = call.resolved_url.as_ref().filter(|_| self.pelican().is_none())?;
         let hop = Hop {
             method: call.method.clone(),
-            url: shortcut.url.clone(),
+            url: resolved_url.url.clone(),
             headers: redirect::without_credentials(&call.headers),
-            guarded: shortcut.guarded,
+            guarded: resolved_url.guarded,
         };
         let mut reply =
             self.transport.send(&hop, None).await.ok().filter(|reply| reply.status.is_success())?;
-        reply.journey.shortcut = Some(shortcut.clone());
+        reply.redirects.resolved_url = Some(resolved_url.clone());
         Some(reply)
     }
 
     /// Any request, to the origin alone and with no redirect followed.
-    pub async fn forward(&self, call: &Call, upload: Option<Upload>) -> Result<Reply, Failure> {
+    pub async fn forward(
+        &self,
+        call: &OriginRequest,
+        upload: Option<Upload>,
+    ) -> Result<Reply, Failure> {
         match &self.kind {
             Kind::S3(s3) => {
                 s3.send(&call.method, &call.url, &self.headers_for(call, None)?, upload).await
             }
             Kind::Pelican(pelican) => {
                 pelican
-                    .send(&Call { headers: self.headers_for(call, None)?, ..call.clone() }, upload)
+                    .send(
+                        &OriginRequest { headers: self.headers_for(call, None)?, ..call.clone() },
+                        upload,
+                    )
                     .await
             }
             Kind::Http => {
@@ -150,7 +157,7 @@ impl Origin {
     /// A request that the client signed, with nothing added that could void or replace the signature.
     pub async fn forward_signed(
         &self,
-        call: Call,
+        call: OriginRequest,
         upload: Option<Upload>,
     ) -> Result<Reply, Failure> {
         let hop = Hop {
@@ -177,7 +184,7 @@ impl Origin {
         if since.elapsed() < MIRROR_MEMORY { server } else { 0 }
     }
 
-    fn first_hop(&self, call: &Call, server: usize) -> Result<Hop, Failure> {
+    fn first_hop(&self, call: &OriginRequest, server: usize) -> Result<Hop, Failure> {
         let namespace = &self.namespace;
         let base: Option<&BaseUrl> = match (&namespace.source, server) {
             (Source::AnyUrl, _) => None,
@@ -194,7 +201,11 @@ impl Origin {
         })
     }
 
-    fn headers_for(&self, call: &Call, base: Option<&BaseUrl>) -> Result<HeaderMap, Failure> {
+    fn headers_for(
+        &self,
+        call: &OriginRequest,
+        base: Option<&BaseUrl>,
+    ) -> Result<HeaderMap, Failure> {
         let mut added = HeaderMap::new();
         for header in base.into_iter().flat_map(|base| &base.login).chain(&self.namespace.headers) {
             added.append(&header.name, header.value().map_err(Failure::Local)?);

@@ -2,7 +2,7 @@
 
 use http::{HeaderMap, HeaderName, Method, StatusCode, Uri, header};
 
-use super::call::{RedirectChain, Shortcut};
+use super::call::{RedirectChain, ResolvedUrl};
 use super::failure::Failure;
 use super::transport::{Hop, Reply, Transport};
 use crate::config::{Namespace, Redirects};
@@ -55,12 +55,13 @@ impl Follower<'_> {
             else {
                 if outside {
                     reply.headers.remove(header::SET_COOKIE);
-                    chain.shortcut = Some(Shortcut { url: hop.url.clone(), guarded: hop.guarded });
+                    chain.resolved_url =
+                        Some(ResolvedUrl { url: hop.url.clone(), guarded: hop.guarded });
                 }
                 for (name, value) in &carried {
                     reply.headers.append(name, value.clone());
                 }
-                reply.journey = chain;
+                reply.redirects = chain;
                 if followed > 0 && self.namespace.is_url_mode() && is_playlist(&reply, &hop.url) {
                     send_client_there(&mut reply, &hop.url);
                 }

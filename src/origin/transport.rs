@@ -65,7 +65,7 @@ pub struct Reply {
     pub body: Download,
     pub asked_at: u64,
     pub received_at: u64,
-    pub journey: RedirectChain,
+    pub redirects: RedirectChain,
     pub(super) from_public: bool,
 }
 
@@ -142,7 +142,7 @@ impl Transport {
             body: Download::new(body, permit, limits.read_timeout, self.traffic.clone()),
             asked_at,
             received_at: clock::now(),
-            journey: RedirectChain::default(),
+            redirects: RedirectChain::default(),
             from_public: head.extensions.get::<IsPublic>().is_none_or(|public| public.0),
         })
     }

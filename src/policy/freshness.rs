@@ -5,7 +5,7 @@ use std::time::Duration;
 use http::StatusCode;
 
 use super::head::Head;
-use super::request::Request;
+use super::request::RequestHead;
 use crate::config::Rules;
 
 const MAX_GUESS: u64 = 24 * 3600 * 1000;
@@ -30,14 +30,20 @@ pub enum Outage {
 /// One stored response as one request sees it at one time. Times are in milliseconds.
 pub struct Freshness<'a> {
     head: &'a Head,
-    request: &'a Request,
+    request: &'a RequestHead,
     pub age: u64,
     pub lifetime: u64,
 }
 
 impl<'a> Freshness<'a> {
     /// `spread` is fixed per object and evenly distributed.
-    pub fn new(head: &'a Head, request: &'a Request, rules: &Rules, spread: u8, now: u64) -> Self {
+    pub fn new(
+        head: &'a Head,
+        request: &'a RequestHead,
+        rules: &Rules,
+        spread: u8,
+        now: u64,
+    ) -> Self {
         // The namespace's own lifetimes run from the last contact with the origin.
         let from_arrival = |lifetime: Duration| head.initial_age + lifetime.as_millis() as u64;
         let forced = rules.force_max_age.filter(|_| takes_namespace_lifetime(head.status));
@@ -140,11 +146,11 @@ pub fn takes_namespace_lifetime(status: StatusCode) -> bool {
     matches!(status.as_u16(), 200 | 203 | 301 | 308)
 }
 
-fn involves_cookie(head: &Head, request: &Request) -> bool {
+fn involves_cookie(head: &Head, request: &RequestHead) -> bool {
     (head.arrival.with_cookie || request.has_cookie) && request.credential.is_none()
 }
 
-fn own_lifetime(head: &Head, request: &Request, rules: &Rules, spread: u8) -> u64 {
+fn own_lifetime(head: &Head, request: &RequestHead, rules: &Rules, spread: u8) -> u64 {
     let lifetime = match head.stated_lifetime {
         _ if head.directives.no_cache => 0,
         Some(seconds) => seconds * 1000,

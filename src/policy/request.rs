@@ -9,7 +9,7 @@ use super::{conditional, fields};
 use crate::config::Rules;
 
 #[derive(Clone, Debug, Default)]
-pub struct Request {
+pub struct RequestHead {
     pub headers: HeaderMap,
     pub directives: Directives,
     pub ranges: Ranges,
@@ -21,7 +21,7 @@ pub struct Request {
     pub credential: Option<String>,
 }
 
-impl Request {
+impl RequestHead {
     pub fn new(headers: HeaderMap, rules: &Rules) -> Result<Self, TooManyRanges> {
         let mut request = Self::default();
         // One pass over the few names is cheaper than a look-up for each rule.

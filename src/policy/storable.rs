@@ -4,7 +4,7 @@ use http::{StatusCode, header};
 
 use super::freshness::{allows_heuristic_lifetime, takes_namespace_lifetime};
 use super::head::Head;
-use super::request::Request;
+use super::request::RequestHead;
 use crate::config::Rules;
 
 /// Why a response is passed on and not kept.
@@ -18,7 +18,7 @@ pub enum Unstorable {
     NeverReusable,
 }
 
-pub fn check(request: &Request, head: &Head, rules: &Rules) -> Result<(), Unstorable> {
+pub fn check(request: &RequestHead, head: &Head, rules: &Rules) -> Result<(), Unstorable> {
     let stated = &head.directives;
     // These answer one request's range, conditions or pace, and say nothing of the object.
     let of_one_request =
@@ -60,7 +60,7 @@ pub fn check(request: &Request, head: &Head, rules: &Rules) -> Result<(), Unstor
 }
 
 /// Whether a stored response is one that this request may be given at all.
-pub fn may_serve(request: &Request, head: &Head) -> bool {
+pub fn may_serve(request: &RequestHead, head: &Head) -> bool {
     // The origin may show more to a known user than it showed to the stranger who filled the cache.
     !request.is_personal() || head.directives.shares_authorised()
 }
@@ -70,6 +70,6 @@ pub fn is_gone(status: StatusCode) -> bool {
 }
 
 /// The statuses that mean "try again", and that `stale-if-error` covers.
-pub fn is_passing_error(status: StatusCode) -> bool {
+pub fn is_transient_error(status: StatusCode) -> bool {
     matches!(status.as_u16(), 408 | 429 | 500 | 502..=504 | 520..=530)
 }

@@ -4,7 +4,7 @@ use http::{HeaderMap, header};
 use serde::{Deserialize, Serialize};
 
 use super::fields;
-use super::request::{Request, fingerprint};
+use super::request::{RequestHead, fingerprint};
 
 /// The request that a response was chosen for, reduced to what the choice depended on.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -21,7 +21,7 @@ impl Selector {
     pub const ANY: Self = Self { fields: Vec::new(), credential: None };
 
     /// None where no later request can match, as with `Vary: *`.
-    pub fn new(request: &Request, response: &HeaderMap) -> Option<Self> {
+    pub fn new(request: &RequestHead, response: &HeaderMap) -> Option<Self> {
         let fields = varied_names(response)?.into_iter().map(|name| {
             let value = normalised(request, &name);
             (name, value)
@@ -29,7 +29,7 @@ impl Selector {
         Some(Self { fields: fields.collect(), credential: request.credential.clone() })
     }
 
-    pub fn matches(&self, request: &Request, response: &HeaderMap) -> bool {
+    pub fn matches(&self, request: &RequestHead, response: &HeaderMap) -> bool {
         self.credential == request.credential
             && self.fields.iter().all(|(name, stored)| {
                 let asked = normalised(request, name);
@@ -69,7 +69,7 @@ fn varied_names(response: &HeaderMap) -> Option<Vec<String>> {
         .then_some(names)
 }
 
-fn normalised(request: &Request, name: &str) -> Option<String> {
+fn normalised(request: &RequestHead, name: &str) -> Option<String> {
     let headers = &request.headers;
     // Ranged requests go to the origin asking for no coding.
     if !headers.contains_key(name) || (name == "accept-encoding" && !request.ranges.0.is_empty()) {

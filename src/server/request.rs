@@ -6,10 +6,10 @@ use http::{HeaderMap, Method, StatusCode, header};
 use super::connection::MAX_HEADER_BYTES;
 use super::route::Route;
 use super::url_mode;
-use crate::cache::{Ask, Engine, Problem, Purpose};
+use crate::cache::{Engine, Problem, Purpose, Request};
 use crate::policy::fields;
 use crate::policy::range::MAX_RANGES;
-use crate::policy::request::Request;
+use crate::policy::request::RequestHead;
 
 pub fn check(engine: &Engine, head: &Parts) -> Result<(), Problem> {
     // hyper only bounds its buffer, which one large read can overshoot.
@@ -29,7 +29,7 @@ pub fn check(engine: &Engine, head: &Parts) -> Result<(), Problem> {
     Ok(())
 }
 
-pub fn for_cache(mut head: Parts, route: Route, token: Option<String>) -> Result<Ask, Problem> {
+pub fn for_cache(mut head: Parts, route: Route, token: Option<String>) -> Result<Request, Problem> {
     let Route { origin, target, forward } = route;
     if origin.namespace.is_url_mode() {
         url_mode::clean_request(&mut head.headers);
@@ -38,24 +38,31 @@ pub fn for_cache(mut head: Parts, route: Route, token: Option<String>) -> Result
     if head.headers.contains_key(header::CONNECTION) {
         remove_hop_by_hop(&mut head.headers, &head.method);
     }
-    let Ok(mut request) = Request::new(head.headers, &origin.namespace.rules) else {
+    let Ok(mut request_head) = RequestHead::new(head.headers, &origin.namespace.rules) else {
         let detail = format!("a request may have at most {MAX_RANGES} ranges");
         return Err(Problem::new(StatusCode::RANGE_NOT_SATISFIABLE, detail));
     };
     // Range means something only to GET (RFC 9110 §14.2), but a signature may cover it anywhere.
     if head.method != Method::GET {
-        request.ranges.0.clear();
+        request_head.ranges.0.clear();
     }
-    if request.is_signed() {
+    if request_head.is_signed() {
         if origin.namespace.is_url_mode() && !forward {
-            request.headers.remove(header::HOST);
+            request_head.headers.remove(header::HOST);
         } else if let Some(authority) = head.uri.authority()
             && let Ok(host) = authority.as_str().parse()
         {
-            request.headers.entry(header::HOST).or_insert(host);
+            request_head.headers.entry(header::HOST).or_insert(host);
         }
     }
-    Ok(Ask { purpose: Purpose::Client, origin, method: head.method, target, request, token })
+    Ok(Request {
+        purpose: Purpose::Client,
+        origin,
+        method: head.method,
+        target,
+        head: request_head,
+        token,
+    })
 }
 
 /// A write keeps its If-None-Match, which is what holds a create-only token to its scope.

@@ -11,7 +11,7 @@ use super::connection::Handler;
 use super::listen::Peer;
 use super::response::Rewrite;
 use super::{pelican, request, route};
-use crate::cache::{Ask, Engine, Problem, Response};
+use crate::cache::{Engine, Problem, Request, Response};
 use crate::origin::{BoxError, Upload};
 use crate::upkeep::Upkeep;
 
@@ -36,7 +36,7 @@ impl Handler for Arc<Proxy> {
 
 /// A request that has passed every check.
 struct Admitted {
-    ask: Ask,
+    request: Request,
     pelican: Option<pelican::ClientOptions>,
     rewrite: Rewrite,
 }
@@ -61,12 +61,12 @@ impl Proxy {
         {
             return response;
         }
-        let Admitted { ask, pelican, rewrite } = match self.admit(head, peer).await {
+        let Admitted { request, pelican, rewrite } = match self.admit(head, peer).await {
             Ok(admitted) => admitted,
             Err(problem) => return problem.response(),
         };
         let upload = || (!body.is_end_stream()).then(|| body.map_err(Into::into).boxed_unsync());
-        let mut response = self.dispatch(ask, pelican, upload).await;
+        let mut response = self.dispatch(request, pelican, upload).await;
         rewrite.apply(&mut response);
         response
     }
@@ -90,25 +90,25 @@ impl Proxy {
         };
         let pelican =
             route.origin.pelican().map(|_| pelican::ClientOptions::take(&mut head.headers));
-        Ok(Admitted { ask: request::for_cache(head, route, token)?, pelican, rewrite })
+        Ok(Admitted { request: request::for_cache(head, route, token)?, pelican, rewrite })
     }
 
     /// The slow ways are boxed, or each hit would pay for moving their state.
     async fn dispatch(
         &self,
-        ask: Ask,
+        request: Request,
         pelican: Option<pelican::ClientOptions>,
         upload: impl FnOnce() -> Option<Upload>,
     ) -> Response {
         if let Some(options) = pelican {
-            return Box::pin(options.answer(&self.engine, ask, upload())).await;
+            return Box::pin(options.answer(&self.engine, request, upload())).await;
         }
-        if self.upkeep.uploads.concerns(&ask) {
-            return Box::pin(self.upkeep.uploads.answer(ask, upload())).await;
+        if self.upkeep.uploads.concerns(&request) {
+            return Box::pin(self.upkeep.uploads.answer(request, upload())).await;
         }
-        match self.engine.answer_at_once(&ask) {
+        match self.engine.answer_at_once(&request) {
             Some(hit) => hit,
-            None => Box::pin(self.engine.answer(ask, upload())).await,
+            None => Box::pin(self.engine.answer(request, upload())).await,
         }
     }
 }

@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 
 use super::blocks::{BlockRange, Blocks, DiskNumber, MAX_INLINE, Pieces, is_out_of_resources};
 use super::evictor::Evictor;
-use super::object::{Held, Objects};
+use super::object::{Objects, VersionHandle};
 use super::space::Space;
 use crate::clock;
 use crate::metrics::Metrics;
@@ -53,7 +53,7 @@ impl LastRefusal {
 }
 
 /// Whether a version's body lies in its record, so that writing it touches no disk.
-pub fn writes_inline(version: &Held) -> bool {
+pub fn writes_inline(version: &VersionHandle) -> bool {
     version.length() <= MAX_INLINE
 }
 
@@ -68,7 +68,12 @@ pub struct Ingest<'a> {
 
 impl Ingest<'_> {
     /// Stores whole blocks from `first` on, skipping those that are present.
-    pub fn write(&self, version: &Held, first: u32, mut content: Pieces) -> Result<(), WriteError> {
+    pub fn write(
+        &self,
+        version: &VersionHandle,
+        first: u32,
+        mut content: Pieces,
+    ) -> Result<(), WriteError> {
         if writes_inline(version) {
             if first == 0 && content.remaining() as u64 == version.length() {
                 self.objects.set_inline(version, content);
@@ -97,7 +102,7 @@ impl Ingest<'_> {
 
     fn write_and_count(
         &self,
-        version: &Held,
+        version: &VersionHandle,
         span: Span,
         content: &Pieces,
     ) -> Result<(), WriteError> {
@@ -119,7 +124,7 @@ impl Ingest<'_> {
     /// Tries again after making room, or on another disk.
     fn write_run(
         &self,
-        version: &Held,
+        version: &VersionHandle,
         blocks: BlockRange,
         content: &Pieces,
     ) -> Result<(), WriteError> {
@@ -152,7 +157,7 @@ impl Ingest<'_> {
     }
 
     /// The chunk's own disk while that takes writes, or else the emptiest.
-    fn choose_disk(&self, version: &Held, chunk: u32) -> Option<DiskNumber> {
+    fn choose_disk(&self, version: &VersionHandle, chunk: u32) -> Option<DiskNumber> {
         let placed = version.body().disk_of(chunk);
         placed
             .filter(|&disk| self.blocks.disk(disk).is_writable())

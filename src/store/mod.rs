@@ -58,16 +58,18 @@ use evictor::Evictor;
 pub use files::{create_once as create_file_once, replace as replace_file};
 use index::{Index, Job};
 use ingest::{Ingest, LastRefusal, WriteError};
-pub use journal::Folder;
+pub use journal::JournalKind;
 use journal::{Journal, Restored, StateFiles};
 pub use keys::{EntryId, Keyring, VersionId};
 use keys::{Keys, Manifest, Unlocked};
 use object::Objects;
-pub use object::{Description, Entry, Hasher, Held, Integrity, Lease, Role, Verdict, Version};
+pub use object::{
+    Description, Entry, Hasher, Integrity, Lease, Role, Verdict, Version, VersionHandle,
+};
 pub use random::random;
 pub use scan::Findings;
 use scan::Scanner;
-use space::{Bookmark, Space, Standing};
+use space::{Bookmark, CatalogSummary, Space};
 pub use space::{Query, SortBy};
 use startup::Startup;
 use usage::Reporter;
@@ -90,7 +92,7 @@ pub struct Store {
     /// The geometry of new versions.
     pub layout: Layout,
     /// Signalled when a disk passes its high watermark.
-    pub crowded: Arc<Notify>,
+    pub eviction_due: Arc<Notify>,
     pub metrics: Arc<Metrics>,
     keys: Arc<Keys>,
     blocks: Arc<Blocks>,
@@ -147,7 +149,7 @@ impl Store {
         lock: File,
         jobs: mpsc::Sender<Job>,
     ) -> Self {
-        let crowded = Arc::new(Notify::new());
+        let eviction_due = Arc::new(Notify::new());
         let metrics = Arc::new(Metrics::default());
         let weights =
             config.namespaces.iter().map(|namespace| (namespace.label(), namespace.weight as u64));
@@ -157,7 +159,7 @@ impl Store {
 
         let keys = Arc::new(keys);
         let blocks = Arc::new(Blocks::new(disks, memory));
-        let space = Arc::new(Space::new(blocks.clone(), weights, crowded.clone()));
+        let space = Arc::new(Space::new(blocks.clone(), weights, eviction_due.clone()));
         let objects = Arc::new(Objects::new(
             keys.clone(),
             blocks.clone(),
@@ -182,7 +184,7 @@ impl Store {
         );
         Self {
             layout: objects.layout(),
-            crowded,
+            eviction_due,
             metrics,
             keys,
             blocks,
@@ -353,7 +355,7 @@ impl Store {
     }
 
     /// A version by its id, without making it hot. It blocks.
-    pub fn version(&self, id: VersionId) -> io::Result<Option<Held>> {
+    pub fn version(&self, id: VersionId) -> io::Result<Option<VersionHandle>> {
         self.index.version(id)
     }
 
@@ -374,30 +376,30 @@ impl Store {
         generation: u64,
         description: Description,
         replaces: impl Fn(&Version) -> bool,
-    ) -> io::Result<Held> {
+    ) -> io::Result<VersionHandle> {
         self.objects.admit(entry, generation, description, replaces)
     }
 
     /// A place for the body of a write. It is kept, and no request finds it.
-    pub fn draft(&self, entry: &Arc<Entry>, length: u64) -> io::Result<Held> {
+    pub fn draft(&self, entry: &Arc<Entry>, length: u64) -> io::Result<VersionHandle> {
         self.objects.draft(entry, length)
     }
 
     /// Makes the body of a delivered write the current version of its entry.
-    pub fn promote(&self, version: &Held, description: Description) {
+    pub fn promote(&self, version: &VersionHandle, description: Description) {
         self.objects.promote(version, description);
     }
 
-    pub fn update_head(&self, version: &Held, head: Head) {
+    pub fn update_head(&self, version: &VersionHandle, head: Head) {
         self.objects.update_head(version, head);
     }
 
-    pub fn remove(&self, version: &Held) {
+    pub fn remove(&self, version: &VersionHandle) {
         self.objects.remove(version);
     }
 
     /// Removes a version whose bytes are wrong, even if it is pinned.
-    pub fn discard(&self, version: &Held) {
+    pub fn discard(&self, version: &VersionHandle) {
         self.objects.discard(version);
     }
 
@@ -410,63 +412,68 @@ impl Store {
 
     /// A start of `span`, if that can be had without waiting for a disk. The span must not be
     /// empty, and must lie within the version.
-    pub fn read_now(&self, version: &Held, span: &Span) -> Option<Bytes> {
+    pub fn read_now(&self, version: &VersionHandle, span: &Span) -> Option<Bytes> {
         self.blocks.read_now(version.body(), span)
     }
 
     /// As `read_now`, but all of `span`, and from memory where a small body is read whole again and again.
-    pub fn read_hot(&self, version: &Held, span: &Span) -> Option<Bytes> {
+    pub fn read_hot(&self, version: &VersionHandle, span: &Span) -> Option<Bytes> {
         self.blocks.read_hot(version.body(), span)
     }
 
     /// A start of `span`, or None if its first block is absent or has just been found damaged.
-    pub fn read(&self, version: &Held, span: &Span) -> io::Result<Option<Bytes>> {
+    pub fn read(&self, version: &VersionHandle, span: &Span) -> io::Result<Option<Bytes>> {
         self.objects.bodies().read(version, span)
     }
 
     /// Records that a client got these bytes.
-    pub fn note_read(&self, version: &Held, span: &Span, now: u64) {
+    pub fn record_read(&self, version: &VersionHandle, span: &Span, now: u64) {
         self.objects.record_read(version, span, now);
     }
 
     /// Fixes the length of a body that had stated none. It must come before the last block.
-    pub fn set_length(&self, version: &Held, length: u64) {
+    pub fn set_length(&self, version: &VersionHandle, length: u64) {
         self.objects.set_length(version, length);
     }
 
     /// Whether `write` would return without touching a disk.
-    pub fn writes_inline(version: &Held) -> bool {
+    pub fn writes_inline(version: &VersionHandle) -> bool {
         ingest::writes_inline(version)
     }
 
     /// Stores whole blocks from `first` on, skipping those that are present.
-    pub fn write(&self, version: &Held, first: u32, content: Pieces) -> Result<(), WriteError> {
+    pub fn write(
+        &self,
+        version: &VersionHandle,
+        first: u32,
+        content: Pieces,
+    ) -> Result<(), WriteError> {
         self.ingest().write(version, first, content)
     }
 
     /// Whether all the disks that hold its blocks are present.
-    pub fn is_within_reach(&self, version: &Held) -> bool {
-        self.blocks.is_within_reach(version.body())
+    pub fn is_reachable(&self, version: &VersionHandle) -> bool {
+        self.blocks.is_reachable(version.body())
     }
 
     /// Forgets the blocks that lie on absent disks, so that they are fetched to the others.
-    pub fn drop_unreachable_blocks(&self, version: &Held) {
+    pub fn drop_unreachable_blocks(&self, version: &VersionHandle) {
         self.objects.bodies().drop_unreachable_blocks(version);
     }
 
     /// Makes the next reads open the version's files by name, as they would after a restart.
-    pub fn close_files(&self, version: &Held) {
+    pub fn close_files(&self, version: &VersionHandle) {
         self.blocks.close_files(version.body());
     }
 
     // Checksums.
 
-    pub fn state_checksums(&self, version: &Held, stated: Checksums) {
+    pub fn state_checksums(&self, version: &VersionHandle, stated: Checksums) {
         self.objects.verifier().state_checksums(version, stated);
     }
 
     /// Holds new checksums against those stated or computed before, and records them if all agree.
-    pub fn record_checksums(&self, version: &Held, computed: Checksums) -> Verdict {
+    pub fn record_checksums(&self, version: &VersionHandle, computed: Checksums) -> Verdict {
         self.objects.verifier().record_checksums(version, computed)
     }
 
@@ -474,7 +481,7 @@ impl Store {
     /// step `proceed` hears its size, and may wait or call it off.
     pub fn verify(
         &self,
-        version: &Held,
+        version: &VersionHandle,
         more: &[Algorithm],
         proceed: impl FnMut(u64) -> bool,
     ) -> io::Result<Verdict> {
@@ -513,13 +520,13 @@ impl Store {
     }
 
     /// Has a version go before all others when room is next needed.
-    pub fn mark(&self, version: &Held) {
+    pub fn mark(&self, version: &VersionHandle) {
         self.objects.mark(version);
     }
 
     /// A kept version is never evicted, and stays, superseded, where another would be removed.
     /// False if it is too late for that.
-    pub fn keep(&self, version: &Held, folder: Folder, kept: bool) -> bool {
+    pub fn keep(&self, version: &VersionHandle, folder: JournalKind, kept: bool) -> bool {
         self.objects.keep(version, folder.keeper(), kept)
     }
 
@@ -528,46 +535,49 @@ impl Store {
     }
 
     /// Whether any kept version has lost blocks or been superseded since the last call.
-    pub fn take_kept_trouble(&self) -> bool {
-        self.space.take_kept_trouble()
+    pub fn take_repair_due(&self) -> bool {
+        self.space.take_repair_due()
     }
 
     // The journal and the state files.
 
     /// Returns when the journal record and the blocks of its versions would survive a power cut.
-    pub fn save_note(
+    pub fn save_journal_record(
         &self,
-        folder: Folder,
+        folder: JournalKind,
         name: &str,
         detail: &impl Serialize,
-        versions: &[&Held],
+        versions: &[&VersionHandle],
     ) -> io::Result<()> {
         self.journal.save(folder, name, detail, versions)
     }
 
-    pub fn remove_note(&self, folder: Folder, name: &str) -> io::Result<()> {
+    pub fn remove_journal_record(&self, folder: JournalKind, name: &str) -> io::Result<()> {
         self.journal.remove(folder, name)
     }
 
-    pub fn has_notes(&self, folder: Folder) -> bool {
+    pub fn has_journal_records(&self, folder: JournalKind) -> bool {
         self.journal.has_records(folder)
     }
 
     /// The journal records that start-up found in a folder.
-    pub fn take_notes<T: DeserializeOwned>(&self, folder: Folder) -> Vec<Restored<T>> {
+    pub fn take_journal_records<T: DeserializeOwned>(
+        &self,
+        folder: JournalKind,
+    ) -> Vec<Restored<T>> {
         self.journal.take_restored(folder)
     }
 
     /// A file name that does not give `subject` away.
-    pub fn memo_name(&self, kind: &str, subject: &str) -> String {
+    pub fn state_file_name(&self, kind: &str, subject: &str) -> String {
         self.journal.state_files().name(kind, subject)
     }
 
-    pub fn read_memo(&self, name: &str) -> Option<Zeroizing<Vec<u8>>> {
+    pub fn read_state_file(&self, name: &str) -> Option<Zeroizing<Vec<u8>>> {
         self.journal.state_files().read(name)
     }
 
-    pub fn save_memo(&self, name: &str, content: &[u8]) -> io::Result<()> {
+    pub fn save_state_file(&self, name: &str, content: &[u8]) -> io::Result<()> {
         self.journal.state_files().save(name, content)
     }
 
@@ -619,7 +629,7 @@ impl Store {
     /// Checks the tag of every block that is present. After each step `proceed` hears its size.
     pub fn check_tags(
         &self,
-        version: &Held,
+        version: &VersionHandle,
         findings: &mut Findings,
         proceed: impl FnMut(u64) -> bool,
     ) -> io::Result<()> {
@@ -634,11 +644,11 @@ impl Store {
         self.space.page(query)
     }
 
-    pub fn standing(&self, id: VersionId) -> Standing {
-        self.space.standing(id)
+    pub fn catalog_summary(&self, id: VersionId) -> CatalogSummary {
+        self.space.catalog_summary(id)
     }
 
-    pub fn chunks(&self, version: &Held) -> Vec<ChunkInfo> {
+    pub fn chunks(&self, version: &VersionHandle) -> Vec<ChunkInfo> {
         self.reporter().chunks(version)
     }
 
@@ -656,7 +666,7 @@ impl Store {
     }
 
     /// Why the store is not doing its whole job; empty when it is.
-    pub fn troubles(&self) -> Vec<String> {
-        self.reporter().troubles()
+    pub fn health_problems(&self) -> Vec<String> {
+        self.reporter().health_problems()
     }
 }

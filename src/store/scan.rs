@@ -13,7 +13,7 @@ use super::blocks::{BlockRange, Blocks, DiskNumber, Layout, parse_chunk_name};
 use super::files;
 use super::index::{Index, Records, VersionSummary};
 use super::keys::VersionId;
-use super::object::{Bodies, Held};
+use super::object::{Bodies, VersionHandle};
 use super::space::{Claim, Space};
 
 /// Blocks checked under one hold of a version's lock.
@@ -173,7 +173,12 @@ impl Scanner<'_> {
     }
 
     /// Frees what a chunk's file holds beyond its blocks, and checks them if it holds too little.
-    fn reconcile(&self, version: &Held, chunk: u32, findings: &mut Findings) -> io::Result<()> {
+    fn reconcile(
+        &self,
+        version: &VersionHandle,
+        chunk: u32,
+        findings: &mut Findings,
+    ) -> io::Result<()> {
         let body = version.body();
         let io = body.lock_io();
         let Some(disk) = body.disk_of(chunk) else { return Ok(()) };
@@ -197,7 +202,7 @@ impl Scanner<'_> {
     /// Checks the tag of every block that is present. After each step `proceed` hears its size.
     pub fn check_tags(
         &self,
-        version: &Held,
+        version: &VersionHandle,
         findings: &mut Findings,
         mut proceed: impl FnMut(u64) -> bool,
     ) -> io::Result<()> {
@@ -213,7 +218,7 @@ impl Scanner<'_> {
 
     fn check_range(
         &self,
-        version: &Held,
+        version: &VersionHandle,
         blocks: BlockRange,
         findings: &mut Findings,
         mut proceed: impl FnMut(u64) -> bool,

@@ -7,7 +7,7 @@ use super::blocks::{Blocks, DiskNumber, HOME, show_uuid};
 use super::files;
 use super::index::{Index, Phase};
 use super::ingest::LastRefusal;
-use super::object::Held;
+use super::object::VersionHandle;
 use super::space::{INDEX_FACTOR, Space};
 use crate::config::show_size;
 
@@ -120,7 +120,7 @@ impl Reporter<'_> {
         self.directories().into_iter().zip(self.blocks.disk_numbers()).map(measure).collect()
     }
 
-    pub fn chunks(&self, version: &Held) -> Vec<ChunkInfo> {
+    pub fn chunks(&self, version: &VersionHandle) -> Vec<ChunkInfo> {
         let layout = version.layout;
         let placement = version.body().placement();
         let describe = |(&number, &disk)| ChunkInfo {
@@ -137,7 +137,7 @@ impl Reporter<'_> {
     }
 
     /// Why the store is not doing its whole job; empty when it is.
-    pub fn troubles(&self) -> Vec<String> {
+    pub fn health_problems(&self) -> Vec<String> {
         let mut troubles: Vec<_> =
             self.blocks.disk_numbers().filter_map(|disk| self.disk_trouble(disk)).collect();
         if self.index.state().phase() == Phase::Unavailable {

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::thread::sleep;
 use crate::cache::Engine;
-use crate::store::Held;
+use crate::store::VersionHandle;
 
 const POLL_EVERY: Duration = Duration::from_millis(100);
 /// Hashing waits for a pause in fetching, which needs the same disk, but for no longer than this.
@@ -28,7 +28,7 @@ pub fn run(engine: &Engine) {
     }
 }
 
-fn verify(engine: &Engine, version: &Held, last_idle: Instant) {
+fn verify(engine: &Engine, version: &VersionHandle, last_idle: Instant) {
     let store = &engine.store;
     let mut written = store.metrics.written_bytes.get();
     let proceed = |_| {

@@ -26,8 +26,10 @@ impl Evicted {
             return;
         }
         self.objects += u64::from(!versions.is_empty());
-        self.bytes +=
-            versions.iter().map(|version| store.standing(version.id).disk_bytes).sum::<u64>();
+        self.bytes += versions
+            .iter()
+            .map(|version| store.catalog_summary(version.id).disk_bytes)
+            .sum::<u64>();
         if mark {
             versions.iter().for_each(|version| store.mark(version))
         } else {

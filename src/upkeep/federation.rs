@@ -12,8 +12,8 @@ const FIRST_RETRY: Duration = Duration::from_secs(2);
 
 pub async fn watch(engine: Arc<Engine>, origin: Arc<Origin>) {
     let Some(pelican) = origin.pelican() else { return };
-    let name = engine.store.memo_name("namespaces", origin.namespace.source.base());
-    if let Some(saved) = engine.store.read_memo(&name) {
+    let name = engine.store.state_file_name("namespaces", origin.namespace.source.base());
+    if let Some(saved) = engine.store.read_state_file(&name) {
         let _ = pelican.adopt(&saved);
     }
     if engine.config.offline {
@@ -23,7 +23,7 @@ pub async fn watch(engine: Arc<Engine>, origin: Arc<Origin>) {
         match pelican.refresh().await {
             Ok(json) => {
                 let name = name.clone();
-                let _ = engine.on_disk(move |store| store.save_memo(&name, &json)).await;
+                let _ = engine.on_disk(move |store| store.save_state_file(&name, &json)).await;
             }
             Err(failure) => tracing::warn!(%failure, "cannot refresh the federation's namespaces"),
         }

@@ -129,13 +129,13 @@ pub struct Jobs {
 }
 
 /// A place in a caller's queue, which is given back when it is dropped.
-pub struct Ticket {
+pub struct JobPermit {
     jobs: Arc<Jobs>,
     caller: String,
     front: Arc<Semaphore>,
 }
 
-impl Drop for Ticket {
+impl Drop for JobPermit {
     fn drop(&mut self) {
         self.jobs.registry.lock().queues.retain(|caller, queue| {
             queue.length -= usize::from(*caller == self.caller);
@@ -154,7 +154,11 @@ impl Jobs {
     }
 
     /// All the places or none.
-    pub fn tickets(self: &Arc<Self>, caller: &str, count: usize) -> Result<Vec<Ticket>, Problem> {
+    pub fn tickets(
+        self: &Arc<Self>,
+        caller: &str,
+        count: usize,
+    ) -> Result<Vec<JobPermit>, Problem> {
         let limit = self.engine.config.prefetch_queue;
         let mut registry = self.registry.lock();
         let waiting = registry.queues.get(caller).map_or(0, |queue| queue.length);
@@ -171,7 +175,7 @@ impl Jobs {
         let queue = registry.queues.entry(caller.to_owned()).or_insert_with(new);
         queue.length += count;
         Ok((0..count)
-            .map(|_| Ticket {
+            .map(|_| JobPermit {
                 jobs: self.clone(),
                 caller: caller.to_owned(),
                 front: queue.front.clone(),
@@ -179,7 +183,7 @@ impl Jobs {
             .collect())
     }
 
-    pub fn ticket(self: &Arc<Self>, caller: &str) -> Result<Ticket, Problem> {
+    pub fn permit(self: &Arc<Self>, caller: &str) -> Result<JobPermit, Problem> {
         self.tickets(caller, 1)?
             .pop()
             .ok_or_else(|| Problem::new(StatusCode::TOO_MANY_REQUESTS, "the queue is full"))
@@ -194,7 +198,7 @@ impl Jobs {
     }
 }
 
-impl Ticket {
+impl JobPermit {
     pub fn start<F>(
         self,
         kind: JobKind,

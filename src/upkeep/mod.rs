@@ -15,7 +15,7 @@ mod throttle;
 use std::sync::Arc;
 
 pub use evict::{Evicted, evict};
-pub use jobs::{JobInfo, JobKind, JobState, Ticket};
+pub use jobs::{JobInfo, JobKind, JobPermit, JobState};
 pub use pins::PinInfo;
 pub use prefetch::prefetch;
 pub use scan::{Scan, ScanKind, check_version};

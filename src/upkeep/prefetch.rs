@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use http::StatusCode;
 
-use super::jobs::{Job, JobKind, Ticket};
-use crate::cache::{Ask, Engine, Obtained, Problem};
+use super::jobs::{Job, JobKind, JobPermit};
+use crate::cache::{Engine, OpenObject, Problem, Request};
 use crate::config::show_size;
 use crate::origin::Failure;
 use crate::policy::range::Span;
@@ -16,18 +16,18 @@ use crate::store::UNKNOWN;
 /// Times that a job starts over because the object changed under it.
 pub const RESTARTS: usize = 3;
 
-pub fn prefetch(engine: &Arc<Engine>, ask: Arc<Ask>, ticket: Ticket) -> Arc<Job> {
+pub fn prefetch(engine: &Arc<Engine>, request: Arc<Request>, permit: JobPermit) -> Arc<Job> {
     let engine = engine.clone();
-    ticket.start(JobKind::Prefetch, ask.target.to_string(), |job| async move {
-        run(&engine, &ask, &job).await
+    permit.start(JobKind::Prefetch, request.target.to_string(), |job| async move {
+        run(&engine, &request, &job).await
     })
 }
 
-async fn run(engine: &Arc<Engine>, ask: &Arc<Ask>, job: &Job) -> Result<(), Problem> {
+async fn run(engine: &Arc<Engine>, request: &Arc<Request>, job: &Job) -> Result<(), Problem> {
     for _ in 0..RESTARTS {
-        let obtained = obtain(engine, ask).await?;
-        let length = obtained.version().length();
-        let span = match ask.request.ranges.0.first() {
+        let opened = open_object(engine, request).await?;
+        let length = opened.version().length();
+        let span = match request.head.ranges.0.first() {
             None => 0..length,
             Some(spec) => spec.resolve(length).ok_or_else(|| {
                 Problem::new(
@@ -37,7 +37,7 @@ async fn run(engine: &Arc<Engine>, ask: &Arc<Ask>, job: &Job) -> Result<(), Prob
             })?,
         };
         check_room(engine, &span)?;
-        match fill(&obtained, span, job).await {
+        match fill(&opened, span, job).await {
             Err(Failure::Changed) => {}
             done => return Ok(done?),
         }
@@ -57,10 +57,13 @@ fn check_room(engine: &Engine, span: &Span) -> Result<(), Problem> {
 }
 
 /// Waits for as long as clients use all the connections to the origin.
-pub async fn obtain(engine: &Arc<Engine>, ask: &Arc<Ask>) -> Result<Obtained, Problem> {
+pub async fn open_object(
+    engine: &Arc<Engine>,
+    request: &Arc<Request>,
+) -> Result<OpenObject, Problem> {
     engine.store.ready().await;
     loop {
-        match engine.obtain(ask, false).await.map_err(Problem::from) {
+        match engine.open_object(request, false).await.map_err(Problem::from) {
             Err(problem) if problem.status == StatusCode::TOO_MANY_REQUESTS => {
                 tokio::time::sleep(Duration::from_secs(1)).await
             }
@@ -69,12 +72,12 @@ pub async fn obtain(engine: &Arc<Engine>, ask: &Arc<Ask>) -> Result<Obtained, Pr
     }
 }
 
-pub async fn fill(obtained: &Obtained, span: Span, job: &Job) -> Result<(), Failure> {
+pub async fn fill(opened: &OpenObject, span: Span, job: &Job) -> Result<(), Failure> {
     let Span { start, end } = span;
     let report = |at: u64| {
-        let end = end.min(obtained.version().length());
+        let end = end.min(opened.version().length());
         job.total.store(if end == UNKNOWN { UNKNOWN } else { end.saturating_sub(start) }, Relaxed);
         job.done.store(at - start, Relaxed);
     };
-    obtained.reader(span).warm(report).await
+    opened.reader(span).warm(report).await
 }

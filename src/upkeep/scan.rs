@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::cache::Engine;
-use crate::store::{Findings, Held, Verdict, VersionId};
+use crate::store::{Findings, Verdict, VersionHandle, VersionId};
 
 const PAGE: usize = 256;
 /// What looking at one file or record counts as, against the scan rate.
@@ -116,14 +116,14 @@ fn scan_version(
 /// Checks every tag and checksum of a version, and drops what fails.
 pub fn check_version(
     engine: &Engine,
-    version: &Held,
+    version: &VersionHandle,
     findings: &mut Findings,
     mut proceed: impl FnMut(u64) -> bool,
 ) -> io::Result<()> {
     let store = &engine.store;
     findings.versions += 1;
     store.close_files(version);
-    if version.is_complete() && store.is_within_reach(version) {
+    if version.is_complete() && store.is_reachable(version) {
         let before = version.block_count();
         let counted = |bytes| {
             findings.bytes_read += bytes;

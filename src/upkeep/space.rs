@@ -11,7 +11,7 @@ const DEBOUNCE: Duration = Duration::from_millis(5);
 
 pub async fn watch(engine: Arc<Engine>) {
     loop {
-        if tokio::time::timeout(POLL_EVERY, engine.store.crowded.notified()).await.is_ok() {
+        if tokio::time::timeout(POLL_EVERY, engine.store.eviction_due.notified()).await.is_ok() {
             tokio::time::sleep(DEBOUNCE).await;
         }
         let _ = engine

@@ -19,7 +19,7 @@ use bytes::Bytes;
 use futures_util::stream::BoxStream;
 use tokio::sync::OnceCell;
 
-use crate::cache::{Ask, Engine, Problem, Response};
+use crate::cache::{Engine, Problem, Request, Response};
 use crate::metrics::Counter;
 use crate::origin::{Failure, Upload};
 use accept::{Acceptor, RequestBody};
@@ -88,27 +88,27 @@ impl Uploads {
     }
 
     /// Whether a request may concern queued writes.
-    pub fn concerns(&self, ask: &Ask) -> bool {
+    pub fn concerns(&self, request: &Request) -> bool {
         self.active
             && (!self.loaded.initialized()
-                || !ask.method.is_safe()
-                || self.queue.get(ask.target.path()).is_some())
+                || !request.method.is_safe()
+                || self.queue.get(request.target.path()).is_some())
     }
 
     /// Answers a request in the light of the queued writes.
-    pub async fn answer(&self, ask: Ask, upload: Option<Upload>) -> Response {
-        if let Some(local) = self.read(&ask).await {
+    pub async fn answer(&self, request: Request, upload: Option<Upload>) -> Response {
+        if let Some(local) = self.read(&request).await {
             return local.unwrap_or_else(|problem| problem.response());
         }
-        let mut body = RequestBody::new(&ask.request.headers, upload);
-        let refusal = if accept::is_queueable(&ask) {
-            match self.accept(&ask, &mut body).await {
+        let mut body = RequestBody::new(&request.head.headers, upload);
+        let refusal = if accept::is_queueable(&request) {
+            match self.accept(&request, &mut body).await {
                 Ok(response) => return response,
                 Err(problem) => problem,
             }
         } else {
-            match self.await_turn(&ask).await {
-                Ok(()) => return self.engine.answer(ask, body.into_inner()).await,
+            match self.await_turn(&request).await {
+                Ok(()) => return self.engine.answer(request, body.into_inner()).await,
                 Err(problem) => problem,
             }
         };
@@ -116,41 +116,41 @@ impl Uploads {
         refusal.response()
     }
 
-    async fn accept(&self, ask: &Ask, body: &mut RequestBody) -> Result<Response, Problem> {
+    async fn accept(&self, request: &Request, body: &mut RequestBody) -> Result<Response, Problem> {
         if let Err(problem) = self.load().await {
             if self.engine.store.is_out_of_space() {
                 return Err(no_room("the cache's disk is full; free some space on it"));
             }
             return Err(problem);
         }
-        let response = self.acceptor.accept(ask, body).await?;
+        let response = self.acceptor.accept(request, body).await?;
         self.accepted.add(1);
         Ok(response)
     }
 
-    async fn await_turn(&self, ask: &Ask) -> Result<(), Problem> {
+    async fn await_turn(&self, request: &Request) -> Result<(), Problem> {
         self.load().await?;
-        self.acceptor.await_turn(ask).await
+        self.acceptor.await_turn(request).await
     }
 
     /// The answer to a GET or HEAD of a path with queued writes.
-    pub async fn read(&self, ask: &Ask) -> Option<Result<Response, Problem>> {
+    pub async fn read(&self, request: &Request) -> Option<Result<Response, Problem>> {
         if !self.active {
             return None;
         }
-        let name = read::object_name(ask)?;
+        let name = read::object_name(request)?;
         if let Err(problem) = self.load().await {
             return Some(Err(problem));
         }
-        self.overlay.read(ask, &name).await
+        self.overlay.read(request, &name).await
     }
 
     pub fn stats(&self) -> UploadStats {
         self.control.stats()
     }
 
-    pub fn troubles(&self) -> Vec<String> {
-        self.control.troubles()
+    pub fn health_problems(&self) -> Vec<String> {
+        self.control.health_problems()
     }
 
     pub async fn list(&self, object: Option<&str>) -> Result<Vec<UploadInfo>, Problem> {

@@ -7,10 +7,10 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::state::Fill;
-use crate::store::{Held, UNKNOWN, VersionId};
+use crate::store::{UNKNOWN, VersionHandle, VersionId};
 
 #[derive(Default)]
-pub struct ActiveFlights(Mutex<BTreeMap<(VersionId, u64), Held>>);
+pub struct ActiveFlights(Mutex<BTreeMap<(VersionId, u64), VersionHandle>>);
 
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct FlightInfo {
@@ -27,18 +27,18 @@ pub struct FlightInfo {
 }
 
 impl ActiveFlights {
-    pub(super) fn add(&self, version: &Held, flight: u64) {
+    pub(super) fn add(&self, version: &VersionHandle, flight: u64) {
         self.0.lock().insert((version.id, flight), version.clone());
     }
 
-    pub(super) fn remove(&self, version: &Held, flight: u64) {
+    pub(super) fn remove(&self, version: &VersionHandle, flight: u64) {
         self.0.lock().remove(&(version.id, flight));
     }
 
     pub fn list(&self) -> Vec<FlightInfo> {
         let all: Vec<_> =
             self.0.lock().iter().map(|(&(_, id), version)| (id, version.clone())).collect();
-        let describe = |(id, version): (u64, Held)| {
+        let describe = |(id, version): (u64, VersionHandle)| {
             let fill = version.attachment::<Fill>();
             let state = fill.state.lock();
             let flight = state.flights.iter().find(|flight| flight.id == id && !flight.done)?;

@@ -6,12 +6,12 @@ use http::{HeaderMap, Method, StatusCode, header};
 
 use super::Fills;
 use super::state::RangeSupport;
-use crate::cache::request::Ask;
-use crate::origin::{Download, Failure, Reply, Shortcut};
+use crate::cache::request::Request;
+use crate::origin::{Download, Failure, Reply, ResolvedUrl};
 use crate::policy::range::{ContentRange, Extent, Span, Spec, may_refuse_ranges};
 use crate::policy::storable::is_gone;
 use crate::policy::{date, digest, fields};
-use crate::store::{Held, UNKNOWN, Version};
+use crate::store::{UNKNOWN, Version, VersionHandle};
 
 pub struct RangeBody {
     pub body: Download,
@@ -23,7 +23,7 @@ pub struct RangeBody {
     pub is_all: bool,
     pub announces_checksum: bool,
     pub latency: Duration,
-    pub shortcut: Option<Shortcut>,
+    pub resolved_url: Option<ResolvedUrl>,
 }
 
 impl RangeBody {
@@ -34,7 +34,7 @@ impl RangeBody {
             is_all: extent.is_all(),
             announces_checksum: digest::is_announced(&reply.headers),
             latency: Duration::from_millis(reply.received_at.saturating_sub(reply.asked_at)),
-            shortcut: reply.journey.shortcut,
+            resolved_url: reply.redirects.resolved_url,
             body: reply.body,
         }
     }
@@ -48,29 +48,29 @@ pub fn is_same_version(version: &Version, headers: &HeaderMap, length: Option<u6
 }
 
 pub struct RangeRequest<'a> {
-    pub ask: &'a Ask,
-    pub version: &'a Held,
+    pub request: &'a Request,
+    pub version: &'a VersionHandle,
     pub span: Span,
     pub support: RangeSupport,
-    pub shortcut: Option<Shortcut>,
+    pub resolved_url: Option<ResolvedUrl>,
 }
 
 impl Fills {
     /// Returns a response that holds the span's first byte, and what the origin turned out to make of ranges.
     pub(super) async fn request_range(
         &self,
-        request: RangeRequest<'_>,
+        range_request: RangeRequest<'_>,
     ) -> Result<(RangeBody, RangeSupport), Failure> {
-        let RangeRequest { ask, version, span, mut support, shortcut } = request;
+        let RangeRequest { request, version, span, mut support, resolved_url } = range_request;
         let validator = version.validator().ok_or(Failure::Changed)?;
         loop {
             let range = (support != RangeSupport::Refused).then(|| match span.end {
                 UNKNOWN => Spec::From(span.start),
                 end => Spec::Bounded { first: span.start, last: end - 1 },
             });
-            let mut call = ask.for_range(&self.context, range);
+            let mut call = request.for_range(&self.context, range);
             call.method = Method::GET;
-            call.shortcut = shortcut.clone();
+            call.resolved_url = resolved_url.clone();
             // The client's demand for freshness was met when the version was chosen.
             call.headers.remove(header::CACHE_CONTROL);
             call.headers.remove(header::PRAGMA);
@@ -82,7 +82,7 @@ impl Fills {
                     validator.if_range().parse().map_err(Failure::local)?,
                 );
             }
-            let reply = ask.origin.fetch(&call).await?;
+            let reply = request.origin.fetch(&call).await?;
             let extent = match reply.status {
                 StatusCode::OK if is_whole_by_length(&reply, version) => {
                     Extent::Whole { length: Some(version.length()) }

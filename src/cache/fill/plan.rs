@@ -143,9 +143,9 @@ impl State {
     /// Connections to the origin that nobody has, or is about to take.
     pub fn spare_connections(&self) -> usize {
         let about_to = self.flights.iter().filter(|flight| !flight.done && !flight.started).count();
-        self.headroom
+        self.host_capacity
             .as_ref()
-            .map_or(usize::MAX, |headroom| headroom.free().saturating_sub(about_to))
+            .map_or(usize::MAX, |host_capacity| host_capacity.free().saturating_sub(about_to))
     }
 
     /// Moves a flight's end back to `end`, and returns that.

@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
-use crate::origin::{Failure, Headroom, Shortcut};
+use crate::origin::{Failure, HostCapacity, ResolvedUrl};
 use crate::policy::range::Span;
 use crate::store::Version;
 
@@ -64,8 +64,8 @@ pub struct State {
     pub ranges: RangeSupport,
     /// How long the origin last took to begin an answer.
     pub latency: Duration,
-    pub shortcut: Option<Shortcut>,
-    pub headroom: Option<Headroom>,
+    pub resolved_url: Option<ResolvedUrl>,
+    pub host_capacity: Option<HostCapacity>,
     pub ranges_at_once: super::parallel::Parallelism,
     /// Bytes landed by all flights so far.
     pub landed: u64,

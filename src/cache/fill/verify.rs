@@ -5,10 +5,10 @@ use http::{HeaderMap, HeaderName};
 
 use super::Fills;
 use super::state::Fill;
-use crate::cache::request::Ask;
+use crate::cache::request::Request;
 use crate::origin::Failure;
 use crate::policy::digest::{Algorithm, Want};
-use crate::store::{Hasher, Held, Verdict};
+use crate::store::{Hasher, Verdict, VersionHandle};
 
 /// A larger object is not read through while a client waits for its headers.
 const LARGEST_ON_DEMAND: u64 = 1 << 30;
@@ -29,7 +29,7 @@ impl Running {
 
 impl Fills {
     /// Takes the piece at `offset` from a reader who began at the start.
-    pub(super) fn hash_piece(version: &Held, fill: &Fill, offset: u64, piece: &[u8]) {
+    pub(super) fn hash_piece(version: &VersionHandle, fill: &Fill, offset: u64, piece: &[u8]) {
         let mut running = fill.hashing.lock();
         if running.is_none() && offset == 0 && version.awaits_verification() {
             *running =
@@ -44,7 +44,10 @@ impl Fills {
     }
 
     /// Returns when a whole version that has just been read may be sent to its end.
-    pub(in crate::cache) async fn await_verification(&self, version: &Held) -> Result<(), Failure> {
+    pub(in crate::cache) async fn await_verification(
+        &self,
+        version: &VersionHandle,
+    ) -> Result<(), Failure> {
         let fill = version.attachment::<Fill>();
         let _turn = fill.verifying.lock().await;
         let finished = fill.hashing.lock().take_if(|running| running.at == version.length());
@@ -63,7 +66,7 @@ impl Fills {
 
     pub async fn verify_from_disk(
         &self,
-        version: &Held,
+        version: &VersionHandle,
         more: Vec<Algorithm>,
     ) -> Result<(), Failure> {
         let (held, stopping) = (version.clone(), self.context.stopping.clone());
@@ -76,7 +79,7 @@ impl Fills {
     }
 
     /// Removes a version whose bytes are known to be wrong, and fails those who are reading it.
-    pub fn reject(&self, version: &Held, cause: &str) -> Failure {
+    pub fn reject(&self, version: &VersionHandle, cause: &str) -> Failure {
         let (failure, fill) = (Failure::BadAnswer(cause.into()), version.attachment::<Fill>());
         fill.rejected.get_or_init(|| failure.clone());
         self.context.store.discard(version);
@@ -85,7 +88,7 @@ impl Fills {
     }
 
     /// Discards a version that failed a checksum. True if it did.
-    pub fn reject_if_mismatched(&self, version: &Held, verdict: Verdict) -> bool {
+    pub fn reject_if_mismatched(&self, version: &VersionHandle, verdict: Verdict) -> bool {
         let Verdict::Mismatch(algorithm) = verdict else { return false };
         tracing::warn!(version = %version.id, algorithm = algorithm.name(), "discarding a version that fails its checksum");
         self.context.store.metrics.checksum_failures.add(1);
@@ -95,13 +98,13 @@ impl Fills {
 
     pub(in crate::cache) async fn add_digests(
         &self,
-        ask: &Ask,
-        version: &Held,
+        request: &Request,
+        version: &VersionHandle,
         headers: &mut HeaderMap,
     ) -> Result<(), Failure> {
         let fill = version.attachment::<Fill>();
         for want in Want::ALL {
-            let (preferred, acceptable) = want.algorithms(&ask.request.headers);
+            let (preferred, acceptable) = want.algorithms(&request.head.headers);
             let known = || {
                 let integrity = version.integrity();
                 integrity

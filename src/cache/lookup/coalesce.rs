@@ -9,7 +9,7 @@ use tokio::sync::watch;
 
 use crate::origin::Failure;
 use crate::policy::vary::Selector;
-use crate::store::{EntryId, Held};
+use crate::store::{EntryId, VersionHandle};
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Key {
@@ -20,7 +20,7 @@ pub struct Key {
 }
 
 /// What those who waited are told. If the leader has nothing to share, they hear nothing and go on alone.
-pub type Answer = Result<(Held, StatusCode), Failure>;
+pub type Answer = Result<(VersionHandle, StatusCode), Failure>;
 
 type Open = Arc<Mutex<HashMap<Key, watch::Receiver<Option<Answer>>>>>;
 

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use http::{HeaderMap, Method, StatusCode, header};
 
-use crate::cache::request::Ask;
+use crate::cache::request::Request;
 use crate::cache::respond::{
     BYTES, Body, CacheStatus, Outcome, Reader, Response, age_value, set_content_range,
 };
@@ -19,26 +19,28 @@ use crate::store::Store;
 /// Age, Content-Length, Content-Range, Accept-Ranges, Cache-Status and Via.
 const ADDED_HEADERS: usize = 6;
 
-pub fn answer(store: &Store, ask: &Ask) -> Option<Response> {
-    let (request, began) = (&ask.request, Instant::now());
-    if ask.method != Method::GET
-        || request.conditional
-        || request.wants_digest
-        || request.directives.no_store
-        || request.is_signed()
+pub fn answer(store: &Store, request: &Request) -> Option<Response> {
+    let (request_head, began) = (&request.head, Instant::now());
+    if request.method != Method::GET
+        || request_head.conditional
+        || request_head.wants_digest
+        || request_head.directives.no_store
+        || request_head.is_signed()
     {
         return None;
     }
-    let entry = store
-        .hot_entry(&path::without_parameters(ask.target.as_str(), &ask.namespace().ignore_query))?;
-    let version = entry.find(|version| ask.is_suited_by(version))?;
+    let entry = store.hot_entry(&path::without_parameters(
+        request.target.as_str(),
+        &request.namespace().ignore_query,
+    ))?;
+    let version = entry.find(|version| request.is_suited_by(version))?;
     let (head, length, now) = (version.head.load(), version.length(), clock::now());
-    let span = match request.ranges.0[..] {
+    let span = match request_head.ranges.0[..] {
         [] => 0..length,
         [spec] => spec.resolve(length)?,
         _ => return None,
     };
-    let freshness = Freshness::new(&head, request, ask.rules(), entry.spread(), now);
+    let freshness = Freshness::new(&head, request_head, request.rules(), entry.spread(), now);
     let usable =
         head.status == StatusCode::OK && freshness.is_fresh() && freshness.reuse() == Reuse::Now;
     if !usable
@@ -50,8 +52,8 @@ pub fn answer(store: &Store, ask: &Ask) -> Option<Response> {
         return None;
     }
     let bytes = store.read_hot(&version, &span)?;
-    store.note_read(&version, &span, now);
-    ask.count_served(bytes.len(), true);
+    store.record_read(&version, &span, now);
+    request.count_served(bytes.len(), true);
 
     let mut response = Response::new(Body::whole(bytes));
     let mut headers = HeaderMap::with_capacity(head.headers.len() + ADDED_HEADERS);
@@ -60,7 +62,7 @@ pub fn answer(store: &Store, ask: &Ask) -> Option<Response> {
     }
     headers.insert(header::AGE, age_value(freshness.age));
     headers.insert(header::ACCEPT_RANGES, BYTES);
-    if request.ranges.0.is_empty() {
+    if request_head.ranges.0.is_empty() {
         headers.insert(header::CONTENT_LENGTH, length.into());
     } else {
         *response.status_mut() = StatusCode::PARTIAL_CONTENT;
@@ -68,6 +70,6 @@ pub fn answer(store: &Store, ask: &Ask) -> Option<Response> {
         remove_body_digests(&mut headers);
     }
     *response.headers_mut() = headers;
-    ask.origin.traffic.requests[Served::Hit as usize].observe(began.elapsed());
+    request.origin.traffic.requests[Served::Hit as usize].observe(began.elapsed());
     Some(CacheStatus::from(Outcome::Hit).stamp(response))
 }

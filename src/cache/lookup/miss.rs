@@ -13,12 +13,12 @@ use crate::origin::Failure;
 use crate::policy::freshness::{Outage, Reuse};
 use crate::policy::storable;
 use crate::policy::vary::Selector;
-use crate::store::{Entry, Held};
+use crate::store::{Entry, VersionHandle};
 
 impl Lookup<'_> {
-    fn upstream(&self, entry: &Arc<Entry>, stored: Option<Held>) -> Upstream {
+    fn upstream(&self, entry: &Arc<Entry>, stored: Option<VersionHandle>) -> Upstream {
         let expects_pass =
-            self.ask.request.is_personal() || entry.uncacheable_until.load(Relaxed) > clock::now();
+            self.request.head.is_personal() || entry.uncacheable_until.load(Relaxed) > clock::now();
         let form = match stored {
             _ if self.whole => Form::Whole,
             None if expects_pass => Form::AsSent,
@@ -27,7 +27,7 @@ impl Lookup<'_> {
         Upstream {
             context: self.context.clone(),
             fills: self.lookups.fills.clone(),
-            ask: self.ask.clone(),
+            request: self.request.clone(),
             entry: entry.clone(),
             generation: entry.generation(),
             stored,
@@ -36,14 +36,16 @@ impl Lookup<'_> {
     }
 
     fn turn(&self, upstream: &Upstream) -> Turn {
-        let request = &self.ask.request;
+        let request_head = &self.request.head;
         // Any variant tells which headers the origin chooses by.
         let known = upstream
             .entry
             .find(|_| true)
-            .and_then(|any| Selector::new(request, &any.head.load().headers));
-        let selector = known
-            .unwrap_or(Selector { fields: Vec::new(), credential: request.credential.clone() });
+            .and_then(|any| Selector::new(request_head, &any.head.load().headers));
+        let selector = known.unwrap_or(Selector {
+            fields: Vec::new(),
+            credential: request_head.credential.clone(),
+        });
         self.lookups.coalescer.join(Key {
             entry: upstream.entry.id,
             generation: upstream.generation,
@@ -51,7 +53,7 @@ impl Lookup<'_> {
         })
     }
 
-    pub(super) fn revalidate_in_background(&self, entry: &Arc<Entry>, version: &Held) {
+    pub(super) fn revalidate_in_background(&self, entry: &Arc<Entry>, version: &VersionHandle) {
         let upstream = self.upstream(entry, Some(version.clone()));
         if let (Ok(()), Turn::Lead(leader)) = (self.access(), self.turn(&upstream)) {
             self.send(upstream, Some(leader));
@@ -77,17 +79,17 @@ impl Lookup<'_> {
         })
     }
 
-    pub(super) async fn ask_origin(
+    pub(super) async fn fetch(
         &mut self,
         entry: &Arc<Entry>,
-        stored: Option<Held>,
+        stored: Option<VersionHandle>,
     ) -> Result<Found, Failure> {
         self.access()?;
-        let _waiting = self.ask.awaiting_origin();
+        let _waiting = self.request.awaiting_origin();
         let (upstream, began) = (self.upstream(entry, stored.clone()), clock::now());
         // An answer that is already on its way is too old for a client that demands a new one.
         let shares =
-            self.shares && upstream.form == Form::Widened && !self.ask.request.directives.no_cache;
+            self.shares && upstream.form == Form::Widened && !self.request.head.directives.no_cache;
         let leader = match shares.then(|| self.turn(&upstream)) {
             Some(Turn::Wait(waiter)) => {
                 return match waiter.answer().await {
@@ -124,15 +126,15 @@ impl Lookup<'_> {
                 }))
             }
             Ok(Fetched::Unstored { reply, asked }) => {
-                let stands_in = |version: &Held| {
-                    storable::is_passing_error(reply.status)
+                let stands_in = |version: &VersionHandle| {
+                    storable::is_transient_error(reply.status)
                         && self.survives(version, Outage::ServerError)
                 };
                 if let Some(version) = stored.filter(stands_in) {
                     let cause = Failure::Status { status: reply.status, retry_after: None };
                     return Ok(self.serve_stale(version, cause, Some(reply.status)));
                 }
-                relay::pass_on(self.context, self.ask, reply, asked, self.outcome)
+                relay::pass_on(self.context, self.request, reply, asked, self.outcome)
                     .await
                     .map(Found::Response)
             }
@@ -140,7 +142,12 @@ impl Lookup<'_> {
         }
     }
 
-    fn was_refreshed(&self, entry: &Arc<Entry>, stored: Option<&Held>, began: u64) -> bool {
+    fn was_refreshed(
+        &self,
+        entry: &Arc<Entry>,
+        stored: Option<&VersionHandle>,
+        began: u64,
+    ) -> bool {
         entry.find(|version| self.suits(version)).is_some_and(|version| {
             let head = version.head.load();
             stored.is_none_or(|old| old.id != version.id)
@@ -149,13 +156,14 @@ impl Lookup<'_> {
     }
 
     /// Uses the answer to another client's request, where nothing made it that client's own.
-    fn collapse(&mut self, version: Held, status: http::StatusCode) -> Found {
-        let (head, request) = (version.head.load_full(), &self.ask.request);
+    fn collapse(&mut self, version: VersionHandle, status: http::StatusCode) -> Found {
+        let (head, request_head) = (version.head.load_full(), &self.request.head);
         if !self.suits(&version) {
             return Found::Nothing;
         }
-        let personal = (head.arrival.with_cookie || request.has_cookie || request.authorised)
-            && request.credential.is_none();
+        let personal =
+            (head.arrival.with_cookie || request_head.has_cookie || request_head.authorised)
+                && request_head.credential.is_none();
         if personal && !self.freshness(&version, &head, clock::now()).is_fresh() {
             self.shares = false;
             return Found::Nothing;
@@ -166,13 +174,17 @@ impl Lookup<'_> {
         ))
     }
 
-    fn survives(&self, version: &Held, outage: Outage) -> bool {
+    fn survives(&self, version: &VersionHandle, outage: Outage) -> bool {
         self.freshness(version, &version.head.load(), clock::now()).survives(outage)
     }
 
-    fn stale_or_fail(&self, stored: Option<Held>, failure: Failure) -> Result<Found, Failure> {
+    fn stale_or_fail(
+        &self,
+        stored: Option<VersionHandle>,
+        failure: Failure,
+    ) -> Result<Found, Failure> {
         let outage = if failure.is_outage() { Outage::Unreachable } else { Outage::ServerError };
-        let refused = matches!(failure, Failure::Refused { status, .. } if !storable::is_passing_error(status));
+        let refused = matches!(failure, Failure::Refused { status, .. } if !storable::is_transient_error(status));
         match stored.filter(|version| !refused && self.survives(version, outage)) {
             Some(version) => Ok(self.serve_stale(version, failure, None)),
             None => Err(failure),
@@ -181,7 +193,7 @@ impl Lookup<'_> {
 
     fn serve_stale(
         &self,
-        version: Held,
+        version: VersionHandle,
         cause: Failure,
         origin_status: Option<http::StatusCode>,
     ) -> Found {

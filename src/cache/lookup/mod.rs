@@ -11,19 +11,19 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use http::HeaderMap;
 
-pub use open::{Obtained, Unobtainable};
+pub use open::{OpenObject, Unavailable};
 
 use super::context::Context;
 use super::fill::{Fills, OriginAccess, will_land};
 use super::relay;
-use super::request::{Ask, Purpose};
+use super::request::{Purpose, Request};
 use super::respond::{CacheStatus, Outcome, Problem, Responder, Response, Serving};
 use crate::clock;
 use crate::origin::Failure;
 use crate::policy::freshness::{Freshness, Reuse};
 use crate::policy::head::Head;
 use crate::policy::storable;
-use crate::store::{Entry, Held, VersionId};
+use crate::store::{Entry, VersionHandle, VersionId};
 use coalesce::Coalescer;
 
 /// An object that changes this often during one request is simply passed through.
@@ -50,30 +50,34 @@ impl Lookups {
         }
     }
 
-    pub fn hit(&self, ask: &Ask) -> Option<Response> {
-        hit::answer(&self.context.store, ask)
+    pub fn hit(&self, request: &Request) -> Option<Response> {
+        hit::answer(&self.context.store, request)
     }
 
-    pub async fn answer(&self, ask: &Arc<Ask>) -> Response {
-        Lookup::new(self, ask).answer().await
+    pub async fn answer(&self, request: &Arc<Request>) -> Response {
+        Lookup::new(self, request).answer().await
     }
 
-    pub async fn obtain(&self, ask: &Arc<Ask>, whole: bool) -> Result<Obtained, Unobtainable> {
-        let mut lookup = Lookup::new(self, ask);
+    pub async fn open_object(
+        &self,
+        request: &Arc<Request>,
+        whole: bool,
+    ) -> Result<OpenObject, Unavailable> {
+        let mut lookup = Lookup::new(self, request);
         let entry = self
             .context
-            .entry(&ask.origin, ask.target.as_str())
+            .entry(&request.origin, request.target.as_str())
             .await
-            .map_err(|failure| Unobtainable::Problem(failure.into()))?;
-        let serving = match lookup.obtain(&entry, whole).await {
-            Err(Unobtainable::Problem(problem))
-                if problem.status.is_server_error() && ask.purpose == Purpose::Read =>
+            .map_err(|failure| Unavailable::Problem(failure.into()))?;
+        let serving = match lookup.open_object(&entry, whole).await {
+            Err(Unavailable::Problem(problem))
+                if problem.status.is_server_error() && request.purpose == Purpose::Read =>
             {
-                lookup.pinned_fallback(&entry).ok_or(Unobtainable::Problem(problem))?
+                lookup.pinned_fallback(&entry).ok_or(Unavailable::Problem(problem))?
             }
-            obtained => obtained?,
+            opened => opened?,
         };
-        Ok(Obtained { responder: self.responder.clone(), ask: ask.clone(), serving })
+        Ok(OpenObject { responder: self.responder.clone(), request: request.clone(), serving })
     }
 }
 
@@ -88,7 +92,7 @@ enum Found {
 struct Lookup<'a> {
     lookups: &'a Lookups,
     context: &'a Arc<Context>,
-    ask: &'a Arc<Ask>,
+    request: &'a Arc<Request>,
     outcome: Outcome,
     /// A version that lacks bytes which it can no longer get.
     unusable: Option<VersionId>,
@@ -99,11 +103,11 @@ struct Lookup<'a> {
 }
 
 impl<'r> Lookup<'r> {
-    fn new(lookups: &'r Lookups, ask: &'r Arc<Ask>) -> Self {
+    fn new(lookups: &'r Lookups, request: &'r Arc<Request>) -> Self {
         Self {
             lookups,
             context: &lookups.context,
-            ask,
+            request,
             outcome: Outcome::Bypass,
             unusable: None,
             shares: true,
@@ -112,10 +116,10 @@ impl<'r> Lookup<'r> {
     }
 
     async fn answer(&mut self) -> Response {
-        let (context, ask) = (self.context, self.ask);
-        let bypasses = ask.request.directives.no_store && self.access().is_ok();
+        let (context, request) = (self.context, self.request);
+        let bypasses = request.head.directives.no_store && self.access().is_ok();
         // A cache that cannot read its index still serves, from the origin.
-        let entry = match context.entry(&ask.origin, ask.target.as_str()) {
+        let entry = match context.entry(&request.origin, request.target.as_str()) {
             _ if bypasses => None,
             entry if self.lookups.index_has_opened.load(Relaxed) || self.access().is_err() => {
                 entry.await.ok()
@@ -124,13 +128,13 @@ impl<'r> Lookup<'r> {
         };
         let mut answer = self.run(entry.as_ref()).await;
         let origin_failed = match &answer {
-            Ok(response) => storable::is_passing_error(response.status()),
+            Ok(response) => storable::is_transient_error(response.status()),
             Err(failure) => !matches!(failure, Failure::NotCached | Failure::Forbidden(_)),
         };
         if let Some(serving) =
             entry.filter(|_| origin_failed).and_then(|entry| self.pinned_fallback(&entry))
         {
-            answer = Box::pin(self.lookups.responder.respond(ask, serving)).await;
+            answer = Box::pin(self.lookups.responder.respond(request, serving)).await;
         }
         answer.unwrap_or_else(|failure| {
             let asked_origin =
@@ -148,25 +152,29 @@ impl<'r> Lookup<'r> {
         Some(self.serving(version, CacheStatus { stale_by, ..outcome.into() }))
     }
 
-    async fn obtain(&mut self, entry: &Arc<Entry>, whole: bool) -> Result<Serving, Unobtainable> {
-        let failed = |failure: Failure| Unobtainable::Problem(failure.into());
+    async fn open_object(
+        &mut self,
+        entry: &Arc<Entry>,
+        whole: bool,
+    ) -> Result<Serving, Unavailable> {
+        let failed = |failure: Failure| Unavailable::Problem(failure.into());
         for _ in 0..ATTEMPTS {
             let serving = match self.find(entry).await.map_err(failed)? {
                 Found::Version(serving) => serving,
                 Found::Response(response) if response.status().is_success() => {
-                    return Err(Unobtainable::Uncacheable(Box::new(response)));
+                    return Err(Unavailable::Uncacheable(Box::new(response)));
                 }
                 Found::Response(response) => {
-                    return Err(Unobtainable::answered(response.status(), response.headers()));
+                    return Err(Unavailable::answered(response.status(), response.headers()));
                 }
                 Found::Nothing => continue,
             };
             let (version, head) = (&serving.version, serving.version.head.load_full());
             if !head.status.is_success() {
-                return Err(Unobtainable::answered(head.status, &head.headers));
+                return Err(Unavailable::answered(head.status, &head.headers));
             }
-            let mut spans = self.ask.request.ranges.resolve(version.length());
-            if whole || self.ask.request.ranges.0.is_empty() {
+            let mut spans = self.request.head.ranges.resolve(version.length());
+            if whole || self.request.head.ranges.0.is_empty() {
                 spans = smallvec::smallvec![crate::policy::range::Span {
                     start: 0,
                     end: version.length()
@@ -183,7 +191,7 @@ impl<'r> Lookup<'r> {
     }
 
     async fn run(&mut self, entry: Option<&Arc<Entry>>) -> Result<Response, Failure> {
-        let (context, ask) = (self.context, self.ask);
+        let (context, request) = (self.context, self.request);
         for attempt in 0..ATTEMPTS {
             let Some(entry) = entry else { break };
             let serving = match self.find(entry).await? {
@@ -197,10 +205,10 @@ impl<'r> Lookup<'r> {
             } else {
                 serving.status.outcome
             };
-            match self.lookups.responder.respond(ask, serving).await {
+            match self.lookups.responder.respond(request, serving).await {
                 // Nothing was sent yet, so the client need not know.
                 Err(Failure::Changed)
-                    if version.is_resumable() || ask.request.ranges.0.len() < 2 =>
+                    if version.is_resumable() || request.head.ranges.0.len() < 2 =>
                 {
                     self.unusable = Some(version.id);
                     self.shares &= attempt == 0;
@@ -208,12 +216,14 @@ impl<'r> Lookup<'r> {
                 }
                 // The origin can cut several ranges from one version itself, and explain its own refusal.
                 Err(Failure::Changed) => break,
-                Err(Failure::Status { status, .. }) if !storable::is_passing_error(status) => break,
+                Err(Failure::Status { status, .. }) if !storable::is_transient_error(status) => {
+                    break;
+                }
                 done => return done,
             }
         }
         self.access()?;
-        Box::pin(relay::as_sent(context, ask, self.outcome)).await
+        Box::pin(relay::as_sent(context, request, self.outcome)).await
     }
 
     /// A large index can take seconds to open, and the origin need not wait for that.
@@ -229,7 +239,7 @@ impl<'r> Lookup<'r> {
     fn access(&self) -> OriginAccess {
         if self.context.config.offline {
             Err(Failure::Offline)
-        } else if self.ask.request.directives.only_if_cached {
+        } else if self.request.head.directives.only_if_cached {
             Err(Failure::NotCached)
         } else {
             Ok(())
@@ -237,14 +247,14 @@ impl<'r> Lookup<'r> {
     }
 
     fn suits(&self, version: &crate::store::Version) -> bool {
-        Some(version.id) != self.unusable && self.ask.is_suited_by(version)
+        Some(version.id) != self.unusable && self.request.is_suited_by(version)
     }
 
-    fn freshness<'a>(&'a self, version: &Held, head: &'a Head, now: u64) -> Freshness<'a> {
-        Freshness::new(head, &self.ask.request, self.ask.rules(), version.entry.spread(), now)
+    fn freshness<'a>(&'a self, version: &VersionHandle, head: &'a Head, now: u64) -> Freshness<'a> {
+        Freshness::new(head, &self.request.head, self.request.rules(), version.entry.spread(), now)
     }
 
-    fn serving(&self, version: Held, status: CacheStatus) -> Serving {
+    fn serving(&self, version: VersionHandle, status: CacheStatus) -> Serving {
         Serving {
             version,
             status,
@@ -259,12 +269,12 @@ impl<'r> Lookup<'r> {
         let Some(version) = entry.find(|version| self.suits(version)) else {
             if self.unusable.is_none() {
                 self.outcome = match entry.is_empty() {
-                    _ if self.ask.request.is_personal() => Outcome::Bypass,
+                    _ if self.request.head.is_personal() => Outcome::Bypass,
                     true => Outcome::UriMiss,
                     false => Outcome::VaryMiss,
                 };
             }
-            return Box::pin(self.ask_origin(entry, None)).await;
+            return Box::pin(self.fetch(entry, None)).await;
         };
         let mut serving = self.serving(version, Outcome::Hit.into());
         let head = serving.version.head.load();
@@ -273,14 +283,14 @@ impl<'r> Lookup<'r> {
         match freshness.reuse() {
             Reuse::Now => {}
             _ if self.context.config.offline => {}
-            Reuse::WhileRevalidating if self.ask.purpose == Purpose::Client => {
+            Reuse::WhileRevalidating if self.request.purpose == Purpose::Client => {
                 self.revalidate_in_background(entry, &serving.version)
             }
             reuse => {
                 drop(head);
                 self.outcome =
                     if reuse == Reuse::Refused { Outcome::Request } else { Outcome::Stale };
-                return Box::pin(self.ask_origin(entry, Some(serving.version))).await;
+                return Box::pin(self.fetch(entry, Some(serving.version))).await;
             }
         }
         Ok(Found::Version(serving))

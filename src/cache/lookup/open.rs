@@ -4,44 +4,44 @@ use std::sync::Arc;
 
 use http::{HeaderMap, StatusCode, header};
 
-use crate::cache::request::Ask;
+use crate::cache::request::Request;
 use crate::cache::respond::{Problem, Reader, Responder, Response, Serving};
 use crate::policy::range::Span;
 use crate::policy::{fields, path};
-use crate::store::Held;
+use crate::store::VersionHandle;
 
 /// A version that is fit to be used now, with the means to fetch what it lacks.
-pub struct Obtained {
+pub struct OpenObject {
     pub(super) responder: Arc<Responder>,
-    pub(super) ask: Arc<Ask>,
+    pub(super) request: Arc<Request>,
     pub(super) serving: Serving,
 }
 
-impl Obtained {
-    pub fn version(&self) -> &Held {
+impl OpenObject {
+    pub fn version(&self) -> &VersionHandle {
         &self.serving.version
     }
 
     pub fn reader(&self, span: Span) -> Reader {
         let mut reader =
-            self.responder.reader(&self.ask, self.version(), span, self.serving.access.clone());
+            self.responder.reader(&self.request, self.version(), span, self.serving.access.clone());
         reader.look_ahead();
         reader
     }
 }
 
 /// Why there is no version to use.
-pub enum Unobtainable {
+pub enum Unavailable {
     /// The origin sent the bytes, but they may not be stored.
     Uncacheable(Box<Response>),
     Problem(Problem),
 }
 
-impl From<Unobtainable> for Problem {
-    fn from(unobtainable: Unobtainable) -> Self {
-        match unobtainable {
-            Unobtainable::Problem(problem) => problem,
-            Unobtainable::Uncacheable(_) => Self::new(
+impl From<Unavailable> for Problem {
+    fn from(unavailable: Unavailable) -> Self {
+        match unavailable {
+            Unavailable::Problem(problem) => problem,
+            Unavailable::Uncacheable(_) => Self::new(
                 StatusCode::CONFLICT,
                 "the origin's answer may not be stored: it says no-store or private, or has neither a lifetime nor a validator",
             ),
@@ -49,7 +49,7 @@ impl From<Unobtainable> for Problem {
     }
 }
 
-impl Unobtainable {
+impl Unavailable {
     pub(super) fn answered(status: StatusCode, headers: &HeaderMap) -> Self {
         let detail = match fields::text(headers, header::LOCATION) {
             Some(location) => format!(
@@ -62,7 +62,7 @@ impl Unobtainable {
             match status.as_u16() {
                 404 | 410 => StatusCode::NOT_FOUND,
                 416 => status,
-                _ if crate::policy::storable::is_passing_error(status) => StatusCode::BAD_GATEWAY,
+                _ if crate::policy::storable::is_transient_error(status) => StatusCode::BAD_GATEWAY,
                 _ => StatusCode::CONFLICT,
             },
             detail,

@@ -7,16 +7,16 @@ use http::{HeaderMap, Method, StatusCode, header};
 
 use crate::cache::context::Context;
 use crate::cache::fill::{Fills, RangeBody, RangeSupport, is_same_version};
-use crate::cache::relay::Asked;
-use crate::cache::request::{Ask, Purpose};
-use crate::origin::{Call, Failure, Reply};
+use crate::cache::relay::Forwarded;
+use crate::cache::request::{Purpose, Request};
+use crate::origin::{Failure, OriginRequest, Reply};
 use crate::policy::head::{Arrival, Head};
 use crate::policy::range::{ContentRange, Extent, Ranges, Spec, may_refuse_ranges};
-use crate::policy::storable::{self, Unstorable, is_gone, is_passing_error};
+use crate::policy::storable::{self, Unstorable, is_gone, is_transient_error};
 use crate::policy::validator::{Validator, describes_stored, revalidation_headers};
 use crate::policy::vary::Selector;
 use crate::policy::{digest, fields};
-use crate::store::{Description, Entry, Held, Integrity, Role, UNKNOWN, Version};
+use crate::store::{Description, Entry, Integrity, Role, UNKNOWN, Version, VersionHandle};
 
 /// Milliseconds for which an uncacheable answer is expected again.
 const UNCACHEABLE_MEMORY: u64 = 10_000;
@@ -33,17 +33,17 @@ pub enum Form {
 pub struct Upstream {
     pub context: Arc<Context>,
     pub fills: Arc<Fills>,
-    pub ask: Arc<Ask>,
+    pub request: Arc<Request>,
     pub entry: Arc<Entry>,
     pub generation: u64,
     /// The version to revalidate.
-    pub stored: Option<Held>,
+    pub stored: Option<VersionHandle>,
     pub form: Form,
 }
 
 pub enum Fetched {
     Stored {
-        version: Held,
+        version: VersionHandle,
         status: StatusCode,
         /// Headers, such as Set-Cookie, that only the client who caused this reply may see.
         own_headers: HeaderMap,
@@ -52,13 +52,13 @@ pub enum Fetched {
     },
     Unstored {
         reply: Box<Reply>,
-        asked: Asked,
+        asked: Forwarded,
     },
 }
 
 impl Upstream {
     fn first_range(&self, block: u64) -> Option<Spec> {
-        let Ranges(specs) = &self.ask.request.ranges;
+        let Ranges(specs) = &self.request.head.ranges;
         match self.form {
             Form::AsSent => specs.first().copied().filter(|_| specs.len() == 1),
             Form::Widened => specs.first().map(|spec| spec.widen(block)),
@@ -66,22 +66,22 @@ impl Upstream {
         }
     }
 
-    fn call(&self, range: Option<Spec>, stored: Option<&Held>) -> Call {
+    fn call(&self, range: Option<Spec>, stored: Option<&VersionHandle>) -> OriginRequest {
         if self.form == Form::AsSent {
-            return self.ask.as_sent(&self.context);
+            return self.request.as_sent(&self.context);
         }
-        let mut call = self.ask.for_range(&self.context, range);
+        let mut call = self.request.for_range(&self.context, range);
         match stored {
             Some(stored) => call.headers.extend(revalidation_headers(
                 &stored.head.load().headers,
-                self.ask.rules().validator,
+                self.request.rules().validator,
             )),
             // With nothing stored, a client that has the object should not make the cache download it.
             None => {
                 for name in [header::IF_NONE_MATCH, header::IF_MODIFIED_SINCE, header::IF_RANGE] {
                     let lines = self
-                        .ask
                         .request
+                        .head
                         .headers
                         .get_all(&name)
                         .iter()
@@ -100,34 +100,34 @@ impl Upstream {
         Arrival {
             asked_at,
             received_at,
-            hop_lifetime: reply.journey.lifetime,
-            with_cookie: self.ask.request.has_cookie,
+            hop_lifetime: reply.redirects.lifetime,
+            with_cookie: self.request.head.has_cookie,
         }
     }
 
     fn may_store(&self, head: &Head, reply: &Reply) -> bool {
-        let request = &self.ask.request;
+        let request_head = &self.request.head;
         // A redirect given to a known user may be all that guards a target which calls itself public.
-        let by_own_redirect =
-            reply.journey.private || (reply.journey.shortcut.is_some() && request.authorised);
-        let allowed = match storable::check(request, head, self.ask.rules()) {
+        let by_own_redirect = reply.redirects.private
+            || (reply.redirects.resolved_url.is_some() && request_head.authorised);
+        let allowed = match storable::check(request_head, head, self.request.rules()) {
             // What is asked for by name is of use offline, if at no other time.
             Err(Unstorable::NeverReusable) => {
-                matches!(self.ask.purpose, Purpose::Pin | Purpose::Read)
+                matches!(self.request.purpose, Purpose::Pin | Purpose::Read)
             }
             checked => checked.is_ok(),
         };
-        allowed && (request.credential.is_some() || !by_own_redirect)
+        allowed && (request_head.credential.is_some() || !by_own_redirect)
     }
 
     pub async fn run(&self) -> Result<Fetched, Failure> {
-        let (ask, tailored) = (&self.ask, self.form != Form::AsSent);
+        let (request, tailored) = (&self.request, self.form != Form::AsSent);
         let mut range = self.first_range(self.context.store.layout.payload());
         let mut stored = self.stored.clone();
         let mut support = RangeSupport::Works;
-        ask.origin.traffic.revalidations.add(stored.is_some().into());
+        request.origin.traffic.revalidations.add(stored.is_some().into());
         loop {
-            let reply = ask.origin.fetch(&self.call(range, stored.as_ref())).await?;
+            let reply = request.origin.fetch(&self.call(range, stored.as_ref())).await?;
             let extent = match reply.status {
                 StatusCode::OK | StatusCode::PARTIAL_CONTENT => {
                     Extent::of(reply.status, &reply.headers, range)
@@ -143,7 +143,7 @@ impl Upstream {
                 continue;
             }
             if let Some(old) = stored.take() {
-                if is_same(ask, &old, &reply, &extent) {
+                if is_same(request, &old, &reply, &extent) {
                     return self.renew(old, reply, extent);
                 }
                 if reply.status == StatusCode::NOT_MODIFIED {
@@ -160,23 +160,28 @@ impl Upstream {
             }
             if range.is_some()
                 && matches!(extent, Extent::Whole { .. })
-                && !ask.request.headers.contains_key(header::IF_RANGE)
+                && !request.head.headers.contains_key(header::IF_RANGE)
             {
                 support = RangeSupport::Ignored;
             }
             return self.admit(
                 reply,
                 extent,
-                if tailored { Asked::Tailored(range) } else { Asked::AsSent },
+                if tailored { Forwarded::Tailored(range) } else { Forwarded::AsSent },
                 support,
             );
         }
     }
 
     /// One confirmation renews the whole object.
-    fn renew(&self, version: Held, reply: Reply, extent: Extent) -> Result<Fetched, Failure> {
+    fn renew(
+        &self,
+        version: VersionHandle,
+        reply: Reply,
+        extent: Extent,
+    ) -> Result<Fetched, Failure> {
         let head =
-            version.head.load().updated(&reply.headers, self.arrival(&reply), self.ask.rules());
+            version.head.load().updated(&reply.headers, self.arrival(&reply), self.request.rules());
         let mut own_headers = own_headers(&reply.headers, &head);
         let shareable = self.may_store(&head, &reply) && version.selector().covers(&head.headers);
         if shareable {
@@ -188,10 +193,12 @@ impl Upstream {
             own_headers.extend(head.headers);
         }
         let status = reply.status;
-        if status != StatusCode::NOT_MODIFIED && !self.ask.is_head() && !version.has(&extent.span())
+        if status != StatusCode::NOT_MODIFIED
+            && !self.request.is_head()
+            && !version.has(&extent.span())
         {
             self.fills.adopt(
-                &self.ask,
+                &self.request,
                 &version,
                 RangeBody::new(reply, &extent),
                 RangeSupport::Works,
@@ -204,28 +211,28 @@ impl Upstream {
         &self,
         reply: Reply,
         extent: Extent,
-        asked: Asked,
+        asked: Forwarded,
         support: RangeSupport,
     ) -> Result<Fetched, Failure> {
-        let (ask, entry, status) = (&self.ask, &self.entry, reply.status);
-        let head = Head::new(status, &reply.headers, self.arrival(&reply), ask.rules());
-        let validator = Validator::of(&reply.headers, ask.rules().validator)
+        let (request, entry, status) = (&self.request, &self.entry, reply.status);
+        let head = Head::new(status, &reply.headers, self.arrival(&reply), request.rules());
+        let validator = Validator::of(&reply.headers, request.rules().validator)
             .filter(|_| head.status == StatusCode::OK);
         let length = extent.length().unwrap_or(UNKNOWN);
         let placeable = match extent {
             // A HEAD brings no bytes, so it is of use only if they can be joined to it later.
-            _ if ask.method == Method::HEAD => validator.is_some() && length != UNKNOWN,
+            _ if request.method == Method::HEAD => validator.is_some() && length != UNKNOWN,
             Extent::Whole { .. } => true,
             Extent::Part { .. } => length != UNKNOWN,
             Extent::Unusable => false,
         };
         // A passing error does not take the place of an object, whatever lifetime it claims.
-        let displaces = self.stored.is_some() && is_passing_error(status);
+        let displaces = self.stored.is_some() && is_transient_error(status);
         let fits = length == UNKNOWN || length <= self.context.store.layout.max_length();
         let selector =
-            Selector::new(&ask.request, &head.headers).filter(|_| self.may_store(&head, &reply));
+            Selector::new(&request.head, &head.headers).filter(|_| self.may_store(&head, &reply));
         let Some(selector) = selector.clone().filter(|_| placeable && fits && !displaces) else {
-            if selector.is_none() && status.is_success() && !ask.request.is_personal() {
+            if selector.is_none() && status.is_success() && !request.head.is_personal() {
                 entry.uncacheable_until.store(reply.received_at + UNCACHEABLE_MEMORY, Relaxed);
                 self.context.store.keep_hot(entry);
             }
@@ -234,7 +241,7 @@ impl Upstream {
         entry.uncacheable_until.store(0, Relaxed);
         let own_headers = own_headers(&reply.headers, &head);
         let replaces =
-            |old: &Version| old.selector().matches(&ask.request, &old.head.load().headers);
+            |old: &Version| old.selector().matches(&request.head, &old.head.load().headers);
         // A request that did not wait its turn may bring the very version that is stored.
         let twin = entry.find(|old| {
             old.role() == Role::Current
@@ -256,8 +263,8 @@ impl Upstream {
             .store
             .admit(entry, self.generation, description, replaces)
             .map_err(Failure::local)?;
-        if !ask.is_head() && length > 0 {
-            self.fills.adopt(ask, &version, RangeBody::new(reply, &extent), support);
+        if !request.is_head() && length > 0 {
+            self.fills.adopt(request, &version, RangeBody::new(reply, &extent), support);
         }
         Ok(Fetched::Stored { version, status, own_headers, shareable: true })
     }
@@ -270,12 +277,12 @@ fn refuses(reply: &Reply, asked: Spec) -> bool {
 }
 
 /// Whether a reply confirms the stored version.
-fn is_same(ask: &Ask, stored: &Held, reply: &Reply, extent: &Extent) -> bool {
-    let (head, choice) = (stored.head.load(), ask.rules().validator);
+fn is_same(request: &Request, stored: &VersionHandle, reply: &Reply, extent: &Extent) -> bool {
+    let (head, choice) = (stored.head.load(), request.rules().validator);
     match reply.status {
         StatusCode::NOT_MODIFIED => describes_stored(&head.headers, &reply.headers, choice),
         // §4.3.5, but only where there is a validator to go by.
-        StatusCode::OK if ask.is_head() => {
+        StatusCode::OK if request.is_head() => {
             [header::ETAG, header::LAST_MODIFIED]
                 .iter()
                 .any(|name| head.headers.contains_key(name) && reply.headers.contains_key(name))

@@ -12,18 +12,18 @@ use super::multipart::Multipart;
 use super::reader::{Reader, Readers};
 use super::serving::Serving;
 use crate::cache::fill::{OriginAccess, first_lacking, will_land};
-use crate::cache::request::Ask;
+use crate::cache::request::Request;
 use crate::origin::Failure;
 use crate::policy::range::{Span, Spans, Spec};
-use crate::store::Held;
+use crate::store::VersionHandle;
 
 /// Parts that are fetched at the same time, so that many small ones do not each cost a round trip.
 const PARTS_AHEAD: usize = 4;
 
 pub struct Content {
     opener: Arc<Readers>,
-    ask: Arc<Ask>,
-    version: Held,
+    request: Arc<Request>,
+    version: VersionHandle,
     access: OriginAccess,
     fetched_for_this: bool,
     /// Bytes that go out before anything more is read.
@@ -37,14 +37,14 @@ pub struct Content {
 impl Content {
     pub(super) fn new(
         opener: &Arc<Readers>,
-        ask: &Arc<Ask>,
+        request: &Arc<Request>,
         serving: &Serving,
         spans: Spans,
         multipart: Option<Multipart>,
     ) -> Self {
         Self {
             opener: opener.clone(),
-            ask: ask.clone(),
+            request: request.clone(),
             version: serving.version.clone(),
             access: serving.access.clone(),
             fetched_for_this: serving.fetched_for_this,
@@ -60,7 +60,8 @@ impl Content {
             && let Some(span) = self.later.pop_front()
         {
             let label = self.multipart.as_ref().map(|multipart| multipart.before(&span));
-            let mut reader = self.opener.open(&self.ask, &self.version, span, self.access.clone());
+            let mut reader =
+                self.opener.open(&self.request, &self.version, span, self.access.clone());
             if self.fetched_for_this {
                 reader.cursor.owns_first_response();
             }
@@ -83,7 +84,7 @@ impl Content {
             .find_map(|span| first_lacking(version, span).map(|missing| missing > span.start));
         // A player asks for all that follows, and would rather have a start of it than an error.
         let takes_a_start = lacking == Some(true)
-            && matches!(self.ask.request.ranges.0[..], [Spec::From(_)])
+            && matches!(self.request.head.ranges.0[..], [Spec::From(_)])
             && self.opener.context().pinned(&version.entry).is_none();
         match &self.access {
             _ if lacking.is_none() => {}

@@ -24,13 +24,13 @@ pub use status::{CacheStatus, Outcome};
 
 use super::context::Context;
 use super::fill::{Fills, OriginAccess, first_lacking};
-use super::request::Ask;
+use super::request::Request;
 use crate::origin::Failure;
 use crate::policy::conditional::{self, Verdict};
 use crate::policy::fields;
 use crate::policy::head::{Head, remove_body_digests};
 use crate::policy::range::{Span, Spans};
-use crate::store::{Held, UNKNOWN};
+use crate::store::{UNKNOWN, VersionHandle};
 use content::Content;
 use reader::Readers;
 
@@ -55,42 +55,49 @@ impl Responder {
 
     pub fn reader(
         &self,
-        ask: &Arc<Ask>,
-        version: &Held,
+        request: &Arc<Request>,
+        version: &VersionHandle,
         span: Span,
         access: OriginAccess,
     ) -> Reader {
-        self.readers.open(ask, version, span, access)
+        self.readers.open(request, version, span, access)
     }
 
-    pub async fn respond(&self, ask: &Arc<Ask>, mut serving: Serving) -> Result<Response, Failure> {
-        let (head, request) = (serving.version.head.load_full(), &ask.request);
+    pub async fn respond(
+        &self,
+        request: &Arc<Request>,
+        mut serving: Serving,
+    ) -> Result<Response, Failure> {
+        let (head, request_head) = (serving.version.head.load_full(), &request.head);
         let mut headers = head.headers.clone();
         headers.insert(header::AGE, age_value(head.age(serving.now)));
         fields::overlay(&mut headers, &serving.own_headers);
-        let judged = request.conditional && head.status.is_success();
-        let verdict =
-            if judged { conditional::judge(&request.headers, &headers) } else { Verdict::Proceed };
+        let judged = request_head.conditional && head.status.is_success();
+        let verdict = if judged {
+            conditional::judge(&request_head.headers, &headers)
+        } else {
+            Verdict::Proceed
+        };
         if let Some(response) = precondition_response(verdict, &headers) {
-            self.context.store.note_read(&serving.version, &(0..0), serving.now);
+            self.context.store.record_read(&serving.version, &(0..0), serving.now);
             return Ok(serving.status.stamp(response));
         }
 
         let seekable = head.status == StatusCode::OK;
-        let ranged = seekable && verdict == Verdict::Proceed && !request.ranges.0.is_empty();
+        let ranged = seekable && verdict == Verdict::Proceed && !request_head.ranges.0.is_empty();
         if ranged && serving.version.length() == UNKNOWN {
-            Box::pin(self.fills.await_length(ask, &serving.version)).await;
+            Box::pin(self.fills.await_length(request, &serving.version)).await;
         }
         let length = serving.version.length();
-        let Some(selection) = select(ask, &head, ranged, length, &mut headers)? else {
+        let Some(selection) = select(request, &head, ranged, length, &mut headers)? else {
             return Ok(serving.status.stamp(unsatisfiable(length)));
         };
-        if request.wants_digest && seekable {
-            Box::pin(self.fills.add_digests(ask, &serving.version, &mut headers)).await?;
+        if request_head.wants_digest && seekable {
+            Box::pin(self.fills.add_digests(request, &serving.version, &mut headers)).await?;
         }
 
         let status = selection.status;
-        let mut response = Response::new(self.body(ask, &mut serving, selection).await?);
+        let mut response = Response::new(self.body(request, &mut serving, selection).await?);
         *response.status_mut() = status;
         *response.headers_mut() = headers;
         Ok(serving.status.stamp(response))
@@ -98,20 +105,20 @@ impl Responder {
 
     async fn body(
         &self,
-        ask: &Arc<Ask>,
+        request: &Arc<Request>,
         serving: &mut Serving,
         Selection { spans, multipart, .. }: Selection,
     ) -> Result<Body, Failure> {
         let version = &serving.version;
-        if ask.is_head() {
+        if request.is_head() {
             return Ok(Body::default());
         }
         if version.length() == 0 && !version.awaits_verification() {
-            self.context.store.note_read(version, &(0..0), serving.now);
+            self.context.store.record_read(version, &(0..0), serving.now);
             return Ok(Body::default());
         }
         let lacks_bytes = spans.iter().any(|span| first_lacking(version, span).is_some());
-        let mut content = Content::new(&self.readers, ask, serving, spans, multipart);
+        let mut content = Content::new(&self.readers, request, serving, spans, multipart);
         serving.status.collapsed |= Box::pin(content.prepare(serving)).await?;
         if serving.status.outcome == Outcome::Hit && (lacks_bytes || content.has_fetched()) {
             serving.status.outcome = Outcome::Partial;
@@ -122,7 +129,7 @@ impl Responder {
 
 /// Chooses the spans to send and labels them in `headers`. None if no range is satisfiable.
 fn select(
-    ask: &Ask,
+    request: &Request,
     head: &Head,
     ranged: bool,
     length: u64,
@@ -139,7 +146,7 @@ fn select(
         let spans = smallvec![Span { start: 0, end: length }];
         return Ok(Some(Selection { status: head.status, spans, multipart: None }));
     }
-    let spans = ask.request.ranges.resolve(length);
+    let spans = request.head.ranges.resolve(length);
     let multipart = match &spans[..] {
         [] => return Ok(None),
         [span] => {

@@ -67,7 +67,7 @@ impl From<Failure> for Problem {
             Failure::Unreachable { .. }
             | Failure::Broken { .. }
             | Failure::BadAnswer(_)
-            | Failure::Disowned(_)
+            | Failure::FailedInTrailer(_)
             | Failure::Status { .. }
             | Failure::Changed => StatusCode::BAD_GATEWAY,
         };

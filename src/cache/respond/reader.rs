@@ -7,11 +7,11 @@ use bytes::Bytes;
 
 use crate::cache::context::Context;
 use crate::cache::fill::{Cursor, Fills, OriginAccess, Ready};
-use crate::cache::request::Ask;
+use crate::cache::request::Request;
 use crate::clock;
 use crate::origin::Failure;
 use crate::policy::range::Span;
-use crate::store::Held;
+use crate::store::VersionHandle;
 
 /// With more readers than this, pieces shrink so that memory stays level.
 const CROWD: usize = 32;
@@ -34,26 +34,26 @@ impl Readers {
 
     pub fn open(
         self: &Arc<Self>,
-        ask: &Arc<Ask>,
-        version: &Held,
+        request: &Arc<Request>,
+        version: &VersionHandle,
         span: Span,
         access: OriginAccess,
     ) -> Reader {
         self.open.fetch_add(1, Relaxed);
         Reader {
             readers: self.clone(),
-            ask: ask.clone(),
+            request: request.clone(),
             version: version.clone(),
             span: span.clone(),
-            cursor: self.fills.cursor(ask, version, span, access),
+            cursor: self.fills.cursor(request, version, span, access),
         }
     }
 }
 
 pub struct Reader {
     readers: Arc<Readers>,
-    ask: Arc<Ask>,
-    version: Held,
+    request: Arc<Request>,
+    version: VersionHandle,
     span: Span,
     pub(super) cursor: Cursor,
 }
@@ -88,12 +88,12 @@ impl Reader {
         let start = self.cursor.rest().start;
         let read = start..start + piece.len() as u64;
         let fetched = self.cursor.fetched_within(&read) as usize;
-        self.ask.count_served(fetched, false);
-        self.ask.count_served(piece.len() - fetched, true);
+        self.request.count_served(fetched, false);
+        self.request.count_served(piece.len() - fetched, true);
         if self.reads_whole() {
             self.cursor.hash(&piece);
         }
-        self.readers.context.store.note_read(&self.version, &read, clock::now());
+        self.readers.context.store.record_read(&self.version, &read, clock::now());
         self.cursor.advance_to(read.end);
         if read.end == self.version.length() {
             self.verify_whole().await?;

@@ -4,10 +4,10 @@ use http::HeaderMap;
 
 use super::status::CacheStatus;
 use crate::cache::fill::OriginAccess;
-use crate::store::Held;
+use crate::store::VersionHandle;
 
 pub struct Serving {
-    pub version: Held,
+    pub version: VersionHandle,
     pub status: CacheStatus,
     pub access: OriginAccess,
     /// Headers, such as Set-Cookie, that are for this client alone.

@@ -13,13 +13,13 @@ use parking_lot::Mutex;
 use percent_encoding::utf8_percent_encode;
 
 use super::body::{TRANSFER_STATUS, Upload, upload_of};
-use super::call::{Call, Shortcut};
+use super::call::{OriginRequest, ResolvedUrl};
 use super::failure::Failure;
 use super::redirect::absolute_location;
 use super::transport::{Hop, Reply, Transport};
 use super::url::parse_url;
 use crate::config::{Federation, is_confidential, split_url};
-use crate::policy::storable::{is_gone, is_passing_error};
+use crate::policy::storable::{is_gone, is_transient_error};
 use crate::policy::{conditional, fields, path};
 pub use directory::Directory;
 
@@ -96,9 +96,13 @@ impl Pelican {
         Ok(())
     }
 
-    pub async fn send(&self, call: &Call, upload: Option<Upload>) -> Result<Reply, Failure> {
+    pub async fn send(
+        &self,
+        call: &OriginRequest,
+        upload: Option<Upload>,
+    ) -> Result<Reply, Failure> {
         let is_read = matches!(call.method, Method::GET | Method::HEAD);
-        if let Some(server) = call.shortcut.as_ref().filter(|_| is_read)
+        if let Some(server) = call.resolved_url.as_ref().filter(|_| is_read)
             && let Some(reply) = self
                 .ask_server(call, server, None)
                 .await
@@ -134,8 +138,8 @@ impl Pelican {
 
     async fn ask_in_turn(
         &self,
-        call: &Call,
-        servers: &[Shortcut],
+        call: &OriginRequest,
+        servers: &[ResolvedUrl],
         body: Option<Bytes>,
     ) -> Result<Reply, Failure> {
         let mut missing = None;
@@ -151,7 +155,7 @@ impl Pelican {
                         "a server that the director names redirects".into(),
                     ));
                 }
-                Ok(reply) if !is_passing_error(reply.status) => return Ok(reply),
+                Ok(reply) if !is_transient_error(reply.status) => return Ok(reply),
                 outcome => failed = outcome,
             }
         }
@@ -162,9 +166,9 @@ impl Pelican {
     /// The servers to try in order, or else the director's own answer.
     async fn ask_director(
         &self,
-        call: &Call,
+        call: &OriginRequest,
         is_read: bool,
-    ) -> Result<Result<Vec<Shortcut>, Box<Reply>>, Failure> {
+    ) -> Result<Result<Vec<ResolvedUrl>, Box<Reply>>, Failure> {
         let hop = self.director_hop(call, is_read).await?;
         let mut reply = self.transport.send(&hop, None).await?;
         let Some(first) =
@@ -178,7 +182,7 @@ impl Pelican {
         Ok(Ok(named_servers(&reply, first, query_of(call))))
     }
 
-    async fn director_hop(&self, call: &Call, is_read: bool) -> Result<Hop, Failure> {
+    async fn director_hop(&self, call: &OriginRequest, is_read: bool) -> Result<Hop, Failure> {
         let target = split_url(&call.url).1;
         // With a federation token this is one of the federation's caches, and must not be sent to them.
         let direct = !is_read
@@ -213,8 +217,8 @@ impl Pelican {
 
     async fn ask_server(
         &self,
-        call: &Call,
-        server: &Shortcut,
+        call: &OriginRequest,
+        server: &ResolvedUrl,
         upload: Option<Upload>,
     ) -> Result<Reply, Failure> {
         let mut hop = Hop {
@@ -241,14 +245,14 @@ impl Pelican {
         let mut reply = self.transport.send(&hop, upload).await?;
         // It could carry the federation's token.
         reply.headers.remove(header::LOCATION);
-        reply.journey.shortcut = Some(server.clone());
+        reply.redirects.resolved_url = Some(server.clone());
         Ok(reply)
     }
 
     /// Servers give checksums only in answer to HEAD.
-    async fn add_checksum(&self, call: &Call, reply: &mut Reply) {
-        let Some(server) = &reply.journey.shortcut else { return };
-        let mut head = Call { method: Method::HEAD, ..call.clone() };
+    async fn add_checksum(&self, call: &OriginRequest, reply: &mut Reply) {
+        let Some(server) = &reply.redirects.resolved_url else { return };
+        let mut head = OriginRequest { method: Method::HEAD, ..call.clone() };
         for name in conditional::HEADERS.iter().chain([&header::RANGE]) {
             head.headers.remove(name);
         }
@@ -268,12 +272,12 @@ impl Pelican {
     }
 }
 
-fn query_of(call: &Call) -> Option<&str> {
+fn query_of(call: &OriginRequest) -> Option<&str> {
     split_url(&call.url).1.split_once('?').map(|(_, query)| query)
 }
 
 /// Where a director's redirect leads, and then the other servers that it lists.
-fn named_servers(redirect: &Reply, first: Uri, query: Option<&str>) -> Vec<Shortcut> {
+fn named_servers(redirect: &Reply, first: Uri, query: Option<&str>) -> Vec<ResolvedUrl> {
     let with_query = |url: String| match query {
         Some(query) if !url.contains('?') => format!("{url}?{query}"),
         _ => url,
@@ -285,7 +289,7 @@ fn named_servers(redirect: &Reply, first: Uri, query: Option<&str>) -> Vec<Short
     std::iter::once(first.clone())
         .chain(others)
         .filter_map(without_token)
-        .map(|url| Shortcut { url, guarded: redirect.from_public })
+        .map(|url| ResolvedUrl { url, guarded: redirect.from_public })
         .collect()
 }
 

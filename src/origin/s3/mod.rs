@@ -21,7 +21,7 @@ use super::transport::{Hop, Reply, Transport};
 use super::url::parse_url;
 use crate::clock;
 use crate::config::{Bucket, split_url};
-use crate::policy::storable::is_passing_error;
+use crate::policy::storable::is_transient_error;
 use crate::policy::{date, fields};
 use credentials::Credentials;
 pub use error::ErrorDocument;
@@ -204,10 +204,10 @@ impl S3 {
                 renewed = true;
                 self.credentials.forget();
             }
-            if tried == tries || !(mended || renews || is_passing_error(status)) {
+            if tried == tries || !(mended || renews || is_transient_error(status)) {
                 return Err(error.failure(status));
             }
-            if is_passing_error(status) {
+            if is_transient_error(status) {
                 tokio::time::sleep(FIRST_BACKOFF * (1 << (tried - 1))).await;
             }
         }

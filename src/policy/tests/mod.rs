@@ -14,7 +14,7 @@ use std::time::Duration;
 use proptest::test_runner::{Config, RngSeed};
 
 use super::fields::headers;
-use super::request::Request;
+use super::request::RequestHead;
 use crate::config::{Rules, ValidatorChoice};
 
 const RULES: Rules = Rules {
@@ -30,6 +30,6 @@ fn seeded() -> Config {
     Config { rng_seed: RngSeed::Fixed(9111), failure_persistence: None, ..Config::default() }
 }
 
-fn request(lines: &[&str]) -> Request {
-    Request::new(headers(lines), &RULES).unwrap()
+fn request(lines: &[&str]) -> RequestHead {
+    RequestHead::new(headers(lines), &RULES).unwrap()
 }

@@ -10,7 +10,7 @@ use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use http_body::Frame;
 use http_body_util::BodyExt;
 
-use crate::cache::{Ask, Body, Engine, Problem, Response};
+use crate::cache::{Body, Engine, Problem, Request, Response};
 use crate::origin::{TRANSFER_STATUS, Upload};
 use crate::policy::fields;
 pub use routes::Routes;
@@ -56,15 +56,15 @@ impl ClientOptions {
     pub async fn answer(
         self,
         engine: &std::sync::Arc<Engine>,
-        mut ask: Ask,
+        mut request: Request,
         upload: Option<Upload>,
     ) -> Response {
-        ask.request.directives.only_if_cached |= self.no_download;
-        if let Some(known) = stat::from_cache(engine, &ask).await {
+        request.head.directives.only_if_cached |= self.no_download;
+        if let Some(known) = stat::from_cache(engine, &request).await {
             return known;
         }
-        let has_body = ask.method == Method::GET;
-        let response = match (self.timeout, engine.answer(ask, upload)) {
+        let has_body = request.method == Method::GET;
+        let response = match (self.timeout, engine.answer(request, upload)) {
             (None, answer) => answer.await,
             (Some(limit), answer) => {
                 tokio::time::timeout(limit, answer).await.unwrap_or_else(|_| {

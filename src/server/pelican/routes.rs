@@ -100,8 +100,8 @@ async fn prestage(routes: Routes<'_>, head: &mut Parts, peer: Peer) -> Result<Re
         .map_or_else(|| format!("anyone at {peer}"), |token| fingerprint(token.as_bytes()));
     let job = upkeep::prefetch(
         routes.engine,
-        object.ask(None, Purpose::Prefetch, HeaderMap::new()),
-        routes.upkeep.jobs.ticket(&caller)?,
+        object.request(None, Purpose::Prefetch, HeaderMap::new()),
+        routes.upkeep.jobs.permit(&caller)?,
     );
     let lines = stream::unfold((Some(job), Duration::ZERO), |(job, wait)| async move {
         let job = job?;

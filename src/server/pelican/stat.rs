@@ -5,19 +5,20 @@ use std::sync::Arc;
 use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use quick_xml::escape::escape;
 
-use crate::cache::{Ask, Body, Engine, Located, Purpose, Response};
+use crate::cache::{Body, Engine, Located, Purpose, Request, Response};
 use crate::policy::fields;
 
 /// None where the request is another, or the origin must be asked.
-pub async fn from_cache(engine: &Arc<Engine>, ask: &Ask) -> Option<Response> {
-    (ask.method == "PROPFIND" && fields::text(&ask.request.headers, "depth") == Some("0"))
+pub async fn from_cache(engine: &Arc<Engine>, request: &Request) -> Option<Response> {
+    (request.method == "PROPFIND" && fields::text(&request.head.headers, "depth") == Some("0"))
         .then_some(())?;
     let only_cached =
         HeaderMap::from_iter([(header::CACHE_CONTROL, HeaderValue::from_static("only-if-cached"))]);
-    let located = Located { origin: ask.origin.clone(), target: ask.target.clone(), token: None };
-    let head = Ask {
+    let located =
+        Located { origin: request.origin.clone(), target: request.target.clone(), token: None };
+    let head = Request {
         method: Method::HEAD,
-        ..Arc::into_inner(located.ask(None, Purpose::Read, only_cached))?
+        ..Arc::into_inner(located.request(None, Purpose::Read, only_cached))?
     };
     let known =
         Some(engine.answer(head, None).await).filter(|known| known.status() == StatusCode::OK)?;
@@ -33,7 +34,7 @@ pub async fn from_cache(engine: &Arc<Engine>, ask: &Ask) -> Option<Response> {
     let xml = format!(
         "<?xml version=\"1.0\" encoding=\"utf-8\"?>\n<D:multistatus xmlns:D=\"DAV:\"><D:response><D:href>{}</D:href><D:propstat><D:prop>\
         <D:resourcetype/>{}{}</D:prop><D:status>HTTP/1.1 200 OK</D:status></D:propstat></D:response></D:multistatus>\n",
-        escape(ask.target.path()),
+        escape(request.target.path()),
         property("getcontentlength", header::CONTENT_LENGTH)?,
         optional.into_iter().flatten().collect::<String>(),
     );

@@ -108,7 +108,7 @@ impl Blocks {
     }
 
     /// Whether all the disks that hold a body's blocks are present.
-    pub fn is_within_reach(&self, body: &Body) -> bool {
+    pub fn is_reachable(&self, body: &Body) -> bool {
         body.placement().chunks.values().all(|&disk| self.disk(disk).is_present())
     }
 

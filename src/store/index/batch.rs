@@ -8,7 +8,7 @@ use super::db::{Change, Db, chunk_key};
 use super::record;
 use crate::store::blocks::UNKNOWN;
 use crate::store::keys::Keys;
-use crate::store::object::{Entry, Held, Role};
+use crate::store::object::{Entry, Role, VersionHandle};
 use crate::store::space::{Space, counted_bytes};
 
 pub struct Batch<'a> {
@@ -45,7 +45,7 @@ impl<'a> Batch<'a> {
         Ok(())
     }
 
-    fn add_version(&mut self, version: &Held) -> io::Result<()> {
+    fn add_version(&mut self, version: &VersionHandle) -> io::Result<()> {
         let unsaved = version.take_unsaved();
         if unsaved.version
             && let Some(record) = self.codec.version_record(version)

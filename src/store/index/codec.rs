@@ -7,7 +7,7 @@ use roaring::RoaringBitmap;
 use super::record::{ChunkRecord, Records, VersionRecord, VersionSummary};
 use crate::store::blocks::{Blocks, HOME, UNKNOWN};
 use crate::store::keys::FORMAT;
-use crate::store::object::{Description, Held, Version};
+use crate::store::object::{Description, Version, VersionHandle};
 use crate::store::space::{Listing, Recency, Region, Space, Tier, WHOLE_RECORD, counted_bytes};
 
 const NEVER_USED: Recency = Recency { at: 0, tier: Tier::Once };
@@ -23,7 +23,7 @@ impl Codec {
     }
 
     /// None while the length is unknown, since such a body cannot be resumed after a restart.
-    pub fn version_record(&self, version: &Held) -> Option<VersionRecord> {
+    pub fn version_record(&self, version: &VersionHandle) -> Option<VersionRecord> {
         let first = self.space.first_region(version.id)?;
         if version.length() == UNKNOWN {
             return None;
@@ -46,7 +46,7 @@ impl Codec {
     }
 
     /// None where the chunk has no file, or the version has been removed.
-    pub fn chunk_record(&self, version: &Held, chunk: u32) -> Option<ChunkRecord> {
+    pub fn chunk_record(&self, version: &VersionHandle, chunk: u32) -> Option<ChunkRecord> {
         let range = version.layout.chunk(chunk);
         let placement = version.body().placement();
         let directory = self.blocks.disk(*placement.chunks.get(&chunk)?).uuid;

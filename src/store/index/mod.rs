@@ -32,7 +32,7 @@ pub use writer::{Job, collector};
 use crate::config::below;
 use crate::store::blocks::{Blocks, HOME};
 use crate::store::keys::{EntryId, Keys, VersionId};
-use crate::store::object::{Entry, Held, Objects};
+use crate::store::object::{Entry, Objects, VersionHandle};
 use crate::store::space::Space;
 
 /// Versions read at a time while the catalog loads.
@@ -153,7 +153,7 @@ impl Index {
     }
 
     /// A version by its id, without making it hot. It blocks.
-    pub fn version(&self, id: VersionId) -> io::Result<Option<Held>> {
+    pub fn version(&self, id: VersionId) -> io::Result<Option<VersionHandle>> {
         enum NotLoaded {
             Absent,
             Failed(io::Error),

@@ -18,7 +18,7 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-pub use record::Folder;
+pub use record::JournalKind;
 use record::{JournalRecord, Snapshot};
 use record_files::RecordFiles;
 pub use state_files::StateFiles;
@@ -27,17 +27,17 @@ use crate::store::blocks::{Blocks, parse_chunk_name};
 use crate::store::files;
 use crate::store::index::{ChunkRecord, Index, Records, encode};
 use crate::store::keys::{Keys, VersionId};
-use crate::store::object::{Held, Objects, Role};
+use crate::store::object::{Objects, Role, VersionHandle};
 use crate::store::space::Space;
 
 /// A record as it was found at start-up. Its versions are in the catalog and kept.
 pub struct Restored<T = Bytes> {
-    folder: Folder,
+    folder: JournalKind,
     pub name: String,
     /// None where the record is unreadable.
     pub detail: Option<T>,
     /// Those that live in no index, and so only as long as they are held.
-    pub versions: Vec<Held>,
+    pub versions: Vec<VersionHandle>,
 }
 
 pub struct Journal {
@@ -77,10 +77,10 @@ impl Journal {
     /// Returns when the record and the blocks of its versions would survive a power cut.
     pub fn save(
         &self,
-        folder: Folder,
+        folder: JournalKind,
         name: &str,
         detail: &impl Serialize,
-        versions: &[&Held],
+        versions: &[&VersionHandle],
     ) -> io::Result<()> {
         let versions =
             versions.iter().map(|version| self.snapshot(version)).collect::<io::Result<_>>()?;
@@ -88,16 +88,16 @@ impl Journal {
         self.files.write(folder, name, &JournalRecord { versions, detail })
     }
 
-    pub fn remove(&self, folder: Folder, name: &str) -> io::Result<()> {
+    pub fn remove(&self, folder: JournalKind, name: &str) -> io::Result<()> {
         self.files.remove(folder, name)
     }
 
-    pub fn has_records(&self, folder: Folder) -> bool {
+    pub fn has_records(&self, folder: JournalKind) -> bool {
         self.files.has_any(folder)
     }
 
     /// The records that start-up found in a folder.
-    pub fn take_restored<T: DeserializeOwned>(&self, folder: Folder) -> Vec<Restored<T>> {
+    pub fn take_restored<T: DeserializeOwned>(&self, folder: JournalKind) -> Vec<Restored<T>> {
         let taken: Vec<_> =
             self.restored.lock().extract_if(.., |record| record.folder == folder).collect();
         let decode = |Restored { folder, name, detail, versions }: Restored| Restored {
@@ -110,7 +110,7 @@ impl Journal {
     }
 
     /// Syncs a version's files, and describes what they hold.
-    fn snapshot(&self, version: &Held) -> io::Result<Snapshot> {
+    fn snapshot(&self, version: &VersionHandle) -> io::Result<Snapshot> {
         let codec = self.index.codec();
         let mut chunks = Vec::new();
         let mut dirs = HashSet::new();
@@ -151,8 +151,8 @@ impl Journal {
 
     /// What an unreadable upload record may name: it is called after its entry, as chunk files are.
     /// The record may be readable again at the next start, so these must stay.
-    fn perhaps_named(&self, folder: Folder, name: &str) -> Vec<VersionId> {
-        if folder != Folder::Uploads {
+    fn perhaps_named(&self, folder: JournalKind, name: &str) -> Vec<VersionId> {
+        if folder != JournalKind::Uploads {
             return Vec::new();
         }
         let Some(shard) = name.get(..2) else { return Vec::new() };
@@ -174,7 +174,7 @@ impl Journal {
 
     fn replay_record(
         &self,
-        folder: Folder,
+        folder: JournalKind,
         name: String,
         record: Option<JournalRecord>,
     ) -> Restored {
@@ -188,7 +188,7 @@ impl Journal {
         let mut versions = Vec::new();
         for snapshot in record.versions {
             match self.restore(folder, snapshot) {
-                Ok(version) if folder == Folder::Uploads => versions.push(version),
+                Ok(version) if folder == JournalKind::Uploads => versions.push(version),
                 Ok(_) => {}
                 Err(error) => {
                     tracing::error!(%error, folder = folder.name(), name, "cannot restore a version")
@@ -198,7 +198,7 @@ impl Journal {
         Restored { folder, name, detail: Some(record.detail), versions }
     }
 
-    fn restore(&self, folder: Folder, snapshot: Snapshot) -> io::Result<Held> {
+    fn restore(&self, folder: JournalKind, snapshot: Snapshot) -> io::Result<VersionHandle> {
         let Snapshot { id, record, chunks } = snapshot;
         let entry = self.index.entry_or_empty(id.entry(), &record.name, &record.namespace);
         let inline = record.body.clone();
@@ -219,7 +219,12 @@ impl Journal {
     }
 
     /// The index may have been a moment behind the journal when the process died.
-    fn catch_up(&self, version: &Held, inline: Option<Bytes>, chunks: &[(u32, ChunkRecord)]) {
+    fn catch_up(
+        &self,
+        version: &VersionHandle,
+        inline: Option<Bytes>,
+        chunks: &[(u32, ChunkRecord)],
+    ) {
         let body = version.body();
         if let Some(content) = inline
             && body.inline().is_none()

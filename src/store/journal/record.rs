@@ -8,12 +8,12 @@ use crate::store::keys::VersionId;
 use crate::store::space::Keeper;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Folder {
+pub enum JournalKind {
     Pins,
     Uploads,
 }
 
-impl Folder {
+impl JournalKind {
     pub(super) const ALL: [Self; 2] = [Self::Pins, Self::Uploads];
 
     pub(in crate::store) fn keeper(self) -> Keeper {

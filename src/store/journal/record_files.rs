@@ -5,7 +5,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::record::{Folder, JournalRecord};
+use super::record::{JournalKind, JournalRecord};
 use crate::store::files;
 use crate::store::index::encode;
 use crate::store::keys::Keys;
@@ -16,7 +16,7 @@ pub struct RecordFiles {
 }
 
 /// Binds a record to its place, so that it opens under no other name.
-fn context(folder: Folder, name: &str) -> String {
+fn context(folder: JournalKind, name: &str) -> String {
     format!("{}/{name}", folder.name())
 }
 
@@ -25,11 +25,11 @@ impl RecordFiles {
         Self { keys, home: home.to_owned() }
     }
 
-    fn folder(&self, folder: Folder) -> PathBuf {
+    fn folder(&self, folder: JournalKind) -> PathBuf {
         self.home.join(folder.name())
     }
 
-    pub fn write(&self, folder: Folder, name: &str, record: &JournalRecord) -> io::Result<()> {
+    pub fn write(&self, folder: JournalKind, name: &str, record: &JournalRecord) -> io::Result<()> {
         let sealed = self.keys.seal_record(context(folder, name).as_bytes(), &encode(record)?)?;
         let dir = self.folder(folder);
         if !dir.is_dir() {
@@ -40,7 +40,7 @@ impl RecordFiles {
         files::replace(&dir.join(name), &sealed.repeat(2))
     }
 
-    pub fn remove(&self, folder: Folder, name: &str) -> io::Result<()> {
+    pub fn remove(&self, folder: JournalKind, name: &str) -> io::Result<()> {
         let path = self.folder(folder).join(name);
         if path.exists() {
             files::remove(&path).and_then(|()| files::sync_parent(&path))
@@ -49,13 +49,13 @@ impl RecordFiles {
         }
     }
 
-    pub fn has_any(&self, folder: Folder) -> bool {
+    pub fn has_any(&self, folder: JournalKind) -> bool {
         fs::read_dir(self.folder(folder)).is_ok_and(|mut names| names.next().is_some())
     }
 
     /// Every file's folder, name and record, which is None where it is unreadable.
-    pub fn read_all(&self) -> impl Iterator<Item = (Folder, String, Option<JournalRecord>)> {
-        Folder::ALL.into_iter().flat_map(move |folder| {
+    pub fn read_all(&self) -> impl Iterator<Item = (JournalKind, String, Option<JournalRecord>)> {
+        JournalKind::ALL.into_iter().flat_map(move |folder| {
             let names = files::list(&self.folder(folder))
                 .filter_map(|file| file.file_name().into_string().ok());
             // A name with a dot is a write that never finished.
@@ -66,7 +66,7 @@ impl RecordFiles {
         })
     }
 
-    fn read(&self, folder: Folder, name: &str) -> Option<JournalRecord> {
+    fn read(&self, folder: JournalKind, name: &str) -> Option<JournalRecord> {
         let both = fs::read(self.folder(folder).join(name)).ok()?;
         let (first, second) = both.split_at(both.len() / 2);
         let open = |sealed| {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::dirty::DirtyQueue;
-use super::entry::Held;
+use super::entry::VersionHandle;
 use super::version::Role;
 use crate::clock;
 use crate::metrics::Metrics;
@@ -38,7 +38,7 @@ impl Bodies {
     }
 
     /// A start of `span`, or None if its first block is absent or has just been found damaged.
-    pub fn read(&self, version: &Held, span: &Span) -> io::Result<Option<Bytes>> {
+    pub fn read(&self, version: &VersionHandle, span: &Span) -> io::Result<Option<Bytes>> {
         let body = version.body();
         if body.inline().is_some() {
             return Ok(self.blocks.read_now(body, span));
@@ -68,7 +68,7 @@ impl Bodies {
 
     /// Checks the tags of those of `blocks` that lie in the first one's chunk, and drops the
     /// blocks that fail. Returns how many did.
-    pub fn check_blocks(&self, version: &Held, blocks: BlockRange) -> io::Result<u64> {
+    pub fn check_blocks(&self, version: &VersionHandle, blocks: BlockRange) -> io::Result<u64> {
         let chunk = version.layout.chunk_of(blocks.start);
         // Under the lock, a failure cannot be just an eviction or a write in progress.
         let io = version.body().lock_io();
@@ -86,7 +86,7 @@ impl Bodies {
     /// Stores blocks of one chunk, in a new file on `disk` if the chunk has none. Room must be reserved.
     pub fn write(
         &self,
-        version: &Held,
+        version: &VersionHandle,
         disk: DiskNumber,
         blocks: &BlockRange,
         content: Pieces,
@@ -116,7 +116,7 @@ impl Bodies {
     }
 
     /// Drops a region, unless a reader has yet to read some of it. True if it went.
-    pub fn evict_region(&self, version: &Held, region: u32) -> bool {
+    pub fn evict_region(&self, version: &VersionHandle, region: u32) -> bool {
         let blocks = version.layout.region(region);
         let io = version.body().lock_io();
         if version.readers.is_awaited(&version.layout.span(&blocks, u64::MAX)) {
@@ -128,7 +128,7 @@ impl Bodies {
     }
 
     /// Forgets the blocks that lie on absent disks, so that they are fetched to the others.
-    pub fn drop_unreachable_blocks(&self, version: &Held) {
+    pub fn drop_unreachable_blocks(&self, version: &VersionHandle) {
         let io = version.body().lock_io();
         for (chunk, disk) in version.body().chunks() {
             if !self.blocks.disk(disk).is_present() {
@@ -137,7 +137,7 @@ impl Bodies {
         }
     }
 
-    fn drop_blocks(&self, version: &Held, blocks: BlockRange, io: &IoGuard) {
+    fn drop_blocks(&self, version: &VersionHandle, blocks: BlockRange, io: &IoGuard) {
         let Some(dropped) = self.blocks.remove(version.body(), blocks, io) else { return };
         self.account(version, &dropped);
         if self.space.is_kept(version.id) {
@@ -146,7 +146,7 @@ impl Bodies {
     }
 
     /// Tells the catalog and the index of a change to blocks of one chunk.
-    pub fn account(&self, version: &Held, blocks: &BlockRange) {
+    pub fn account(&self, version: &VersionHandle, blocks: &BlockRange) {
         let layout = version.layout;
         let chunk = layout.chunk_of(blocks.start);
         let placement = version.body().placement();

@@ -5,24 +5,24 @@ use std::sync::atomic::Ordering::AcqRel;
 
 use parking_lot::Mutex;
 
-use super::entry::{Entry, Held};
+use super::entry::{Entry, VersionHandle};
 use crate::store::space::WHOLE_RECORD;
 
 #[derive(Default)]
 pub struct DirtyQueue(Mutex<Vec<Arc<Entry>>>);
 
 impl DirtyQueue {
-    pub fn add_version(&self, version: &Held) {
+    pub fn add_version(&self, version: &VersionHandle) {
         version.unsaved.lock().version = true;
         self.add_entry(&version.entry);
     }
 
-    pub fn add_chunk(&self, version: &Held, chunk: u32) {
+    pub fn add_chunk(&self, version: &VersionHandle, chunk: u32) {
         version.unsaved.lock().chunks.insert(chunk);
         self.add_entry(&version.entry);
     }
 
-    pub fn add_region(&self, version: &Held, region: u32) {
+    pub fn add_region(&self, version: &VersionHandle, region: u32) {
         match region {
             WHOLE_RECORD => self.add_version(version),
             _ => self

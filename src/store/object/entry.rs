@@ -63,17 +63,17 @@ impl Entry {
     }
 
     /// The newest version that passes `test`.
-    pub fn find(self: &Arc<Self>, test: impl Fn(&Version) -> bool) -> Option<Held> {
+    pub fn find(self: &Arc<Self>, test: impl Fn(&Version) -> bool) -> Option<VersionHandle> {
         let version = self.versions.read().list.iter().rev().find(|version| test(version))?.clone();
-        Some(Held { entry: self.clone(), version })
+        Some(VersionHandle { entry: self.clone(), version })
     }
 
-    pub fn all(self: &Arc<Self>) -> Vec<Held> {
+    pub fn all(self: &Arc<Self>) -> Vec<VersionHandle> {
         self.versions
             .read()
             .list
             .iter()
-            .map(|version| Held { entry: self.clone(), version: version.clone() })
+            .map(|version| VersionHandle { entry: self.clone(), version: version.clone() })
             .collect()
     }
 
@@ -82,18 +82,21 @@ impl Entry {
     }
 
     /// Puts back, as the oldest, a version that the index has lost.
-    pub(in crate::store) fn restore(self: &Arc<Self>, version: Version) -> Held {
+    pub(in crate::store) fn restore(self: &Arc<Self>, version: Version) -> VersionHandle {
         let version = Arc::new(version);
         self.versions.write().list.insert(0, version.clone());
-        Held { entry: self.clone(), version }
+        VersionHandle { entry: self.clone(), version }
     }
 
     /// For saving it: the versions removed since the last call, and those that it has now. A later
     /// change queues it again.
-    pub(in crate::store) fn take_changes(self: &Arc<Self>) -> (Vec<VersionId>, Vec<Held>) {
+    pub(in crate::store) fn take_changes(self: &Arc<Self>) -> (Vec<VersionId>, Vec<VersionHandle>) {
         self.queued.swap(false, AcqRel);
         let mut versions = self.versions.write();
-        let hold = |version: &Arc<Version>| Held { entry: self.clone(), version: version.clone() };
+        let hold = |version: &Arc<Version>| VersionHandle {
+            entry: self.clone(),
+            version: version.clone(),
+        };
         let live = versions.list.iter().map(hold).collect();
         (std::mem::take(&mut versions.dropped), live)
     }
@@ -106,12 +109,12 @@ impl Entry {
 
 /// A version that stays usable, whatever replaces or removes it, for as long as it is held.
 #[derive(Clone)]
-pub struct Held {
+pub struct VersionHandle {
     pub entry: Arc<Entry>,
     pub(super) version: Arc<Version>,
 }
 
-impl Deref for Held {
+impl Deref for VersionHandle {
     type Target = Version;
 
     fn deref(&self) -> &Version {

@@ -2,17 +2,17 @@
 
 use std::sync::Arc;
 
-use super::entry::Held;
+use super::entry::VersionHandle;
 use super::readers::Unread;
 use crate::policy::range::Span;
 
 /// Keeps eviction away from the bytes that a reader has yet to read.
 pub struct Lease {
-    version: Held,
+    version: VersionHandle,
     unread: Arc<Unread>,
 }
 
-impl Held {
+impl VersionHandle {
     pub fn lease(&self, span: Span) -> Lease {
         Lease { version: self.clone(), unread: self.readers.add(span) }
     }

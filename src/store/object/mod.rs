@@ -26,7 +26,7 @@ pub use bodies::Bodies;
 pub use checksum::{Hasher, Integrity};
 pub use dirty::DirtyQueue;
 use entry::Versions;
-pub use entry::{Entry, Held};
+pub use entry::{Entry, VersionHandle};
 pub use lease::Lease;
 use registry::Registry;
 pub use verifier::{Verdict, Verifier};
@@ -62,7 +62,7 @@ pub struct Objects {
     /// Entries in recent use, by the name that they are served under.
     hot: WeightedCache<Arc<str>, Arc<Entry>>,
     /// Versions with reads that the catalog has yet to hear of.
-    accessed: Mutex<Vec<Held>>,
+    accessed: Mutex<Vec<VersionHandle>>,
     dirty: Arc<DirtyQueue>,
     bodies: Arc<Bodies>,
     verifier: Verifier,
@@ -136,7 +136,7 @@ impl Objects {
     }
 
     /// Records that a client got these bytes.
-    pub fn record_read(&self, version: &Held, span: &Span, now: u64) {
+    pub fn record_read(&self, version: &VersionHandle, span: &Span, now: u64) {
         if version.accesses.record(version.layout, version.length(), span, now) {
             self.accessed.lock().push(version.clone());
         }
@@ -156,7 +156,7 @@ impl Objects {
     }
 
     /// Has a version go before all others when room is next needed.
-    pub fn mark(&self, version: &Held) {
+    pub fn mark(&self, version: &VersionHandle) {
         for region in self.space.mark(version.id) {
             self.dirty.add_region(version, region);
         }
@@ -172,7 +172,7 @@ impl Objects {
         generation: u64,
         description: Description,
         replaces: impl Fn(&Version) -> bool,
-    ) -> io::Result<Held> {
+    ) -> io::Result<VersionHandle> {
         let version = self.new_version(entry, description)?;
         let has_room = self.space.has_room_for_a_record() && self.dirty.count() < MAX_UNSAVED;
         let mut versions = entry.versions.write();
@@ -206,17 +206,21 @@ impl Objects {
         }
     }
 
-    fn new_version(&self, entry: &Arc<Entry>, description: Description) -> io::Result<Held> {
+    fn new_version(
+        &self,
+        entry: &Arc<Entry>,
+        description: Description,
+    ) -> io::Result<VersionHandle> {
         let selector = Zeroizing::new(
             rmp_serde::to_vec_named(&description.selector).map_err(io::Error::other)?,
         );
         let own = self.keys.name(&[b"version", &entry.id.0, &selector, &random::<16>()?]);
         let id = VersionId::new(entry.id, &own);
         let version = Version::new(id, self.layout, Key::new(random()?), description);
-        Ok(Held { entry: entry.clone(), version: Arc::new(version) })
+        Ok(VersionHandle { entry: entry.clone(), version: Arc::new(version) })
     }
 
-    fn enlist(&self, versions: &mut Versions, version: &Held) {
+    fn enlist(&self, versions: &mut Versions, version: &VersionHandle) {
         let entry = &version.entry;
         let length = version.length();
         let inline = if length <= MAX_INLINE { length as usize } else { 0 };
@@ -241,7 +245,7 @@ impl Objects {
     }
 
     /// A place for the body of a write. It is kept, and no request finds it.
-    pub fn draft(&self, entry: &Arc<Entry>, length: u64) -> io::Result<Held> {
+    pub fn draft(&self, entry: &Arc<Entry>, length: u64) -> io::Result<VersionHandle> {
         let description = Description {
             selector: Selector::ANY,
             validator: None,
@@ -256,7 +260,7 @@ impl Objects {
     }
 
     /// Makes the body of a delivered write the current version of its entry.
-    pub fn promote(&self, version: &Held, description: Description) {
+    pub fn promote(&self, version: &VersionHandle, description: Description) {
         version.describe(description);
         let chunks = version.body().chunks();
         let mut versions = version.entry.versions.write();
@@ -268,13 +272,13 @@ impl Objects {
         self.keep_hot(&version.entry);
     }
 
-    pub fn update_head(&self, version: &Held, head: Head) {
+    pub fn update_head(&self, version: &VersionHandle, head: Head) {
         version.head.store(Arc::new(head));
         self.dirty.add_version(version);
     }
 
     /// Fixes the length of a body that had stated none. It must come before the last block.
-    pub fn set_length(&self, version: &Held, length: u64) {
+    pub fn set_length(&self, version: &VersionHandle, length: u64) {
         if !version.body().set_length(length) {
             return;
         }
@@ -287,7 +291,7 @@ impl Objects {
     }
 
     /// Stores the whole of a body that is small enough to lie in its record.
-    pub fn set_inline(&self, version: &Held, mut content: Pieces) {
+    pub fn set_inline(&self, version: &VersionHandle, mut content: Pieces) {
         // A copy, so that it does not keep the connection's read buffer alive.
         let body = Bytes::copy_from_slice(&content.copy_to_bytes(content.remaining()));
         version.body().set_inline(body);
@@ -297,7 +301,7 @@ impl Objects {
 
     /// A kept version is never evicted, and stays, superseded, where another would be removed.
     /// False if it is too late for that.
-    pub fn keep(&self, version: &Held, keeper: Keeper, kept: bool) -> bool {
+    pub fn keep(&self, version: &VersionHandle, keeper: Keeper, kept: bool) -> bool {
         // Under the locks of eviction and removal, so that neither is half-way through this version.
         let turn = self.space.pause_eviction();
         let versions = version.entry.versions.write();
@@ -310,13 +314,13 @@ impl Objects {
         listed
     }
 
-    pub fn remove(&self, version: &Held) {
+    pub fn remove(&self, version: &VersionHandle) {
         self.retire_where(&mut version.entry.versions.write(), |other| other.id == version.id);
         self.dirty.add_entry(&version.entry);
     }
 
     /// Removes a version whose bytes are wrong, even if it is pinned.
-    pub fn discard(&self, version: &Held) {
+    pub fn discard(&self, version: &VersionHandle) {
         if self.space.is_kept(version.id) {
             self.space.report_kept_trouble();
         }

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use super::bodies::Bodies;
 use super::checksum::{Hasher, Integrity};
 use super::dirty::DirtyQueue;
-use super::entry::Held;
+use super::entry::VersionHandle;
 use super::version::Role;
 use crate::policy::digest::{Algorithm, Checksums, conflict};
 use crate::store::keys::VersionId;
@@ -38,7 +38,7 @@ impl Verifier {
         Self { bodies, dirty, waiting: Mutex::default() }
     }
 
-    pub fn state_checksums(&self, version: &Held, stated: Checksums) {
+    pub fn state_checksums(&self, version: &VersionHandle, stated: Checksums) {
         if !stated.is_empty()
             && version.change_integrity(|integrity| integrity.stated.extend(stated))
         {
@@ -47,7 +47,7 @@ impl Verifier {
     }
 
     /// Holds new checksums against those stated or computed before, and records them if all agree.
-    pub fn record_checksums(&self, version: &Held, computed: Checksums) -> Verdict {
+    pub fn record_checksums(&self, version: &VersionHandle, computed: Checksums) -> Verdict {
         let known = version.integrity();
         if let Some(algorithm) =
             conflict(&computed, &known.stated).or_else(|| conflict(&computed, &known.computed))
@@ -64,7 +64,7 @@ impl Verifier {
     /// step `proceed` hears its size, and may wait or call it off.
     pub fn verify(
         &self,
-        version: &Held,
+        version: &VersionHandle,
         more: &[Algorithm],
         mut proceed: impl FnMut(u64) -> bool,
     ) -> io::Result<Verdict> {
@@ -93,7 +93,7 @@ impl Verifier {
     }
 
     /// Has a version that has just become complete verified in the background.
-    pub fn verify_later(&self, version: &Held) {
+    pub fn verify_later(&self, version: &VersionHandle) {
         if version.role() == Role::Unsent {
             return;
         }

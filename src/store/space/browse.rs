@@ -40,7 +40,7 @@ pub struct Query<'a> {
 
 /// What the catalog knows of a version.
 #[derive(Clone, Copy, Default)]
-pub struct Standing {
+pub struct CatalogSummary {
     pub disk_bytes: u64,
     pub last_used: u64,
     pub pinned: bool,
@@ -48,8 +48,8 @@ pub struct Standing {
 }
 
 impl Item {
-    pub(super) fn standing(&self) -> Standing {
-        Standing {
+    pub(super) fn catalog_summary(&self) -> CatalogSummary {
+        CatalogSummary {
             disk_bytes: self.regions.iter().map(|region| u64::from(region.bytes)).sum::<u64>()
                 + u64::from(self.record_bytes),
             last_used: self.regions.iter().map(|region| region.used().at).max().unwrap_or(0),
@@ -62,8 +62,8 @@ impl Item {
         match sort {
             SortBy::Name => 0,
             SortBy::Size => !self.length,
-            SortBy::Cached => !self.standing().disk_bytes,
-            SortBy::Used => !self.standing().last_used,
+            SortBy::Cached => !self.catalog_summary().disk_bytes,
+            SortBy::Used => !self.catalog_summary().last_used,
         }
     }
 }

@@ -61,10 +61,10 @@ impl SegmentedLru {
                 .next()
                 .map(|&place| (tier, place))
         };
-        let crowded = self.bytes[Tier::Repeated as usize] / REPEATED_SHARE
+        let eviction_due = self.bytes[Tier::Repeated as usize] / REPEATED_SHARE
             > self.bytes.iter().sum::<u64>() / 100;
         oldest(Tier::Marked).or_else(|| match (oldest(Tier::Once), oldest(Tier::Repeated)) {
-            (Some(once), Some(repeated)) if crowded && repeated.1 < once.1 => Some(repeated),
+            (Some(once), Some(repeated)) if eviction_due && repeated.1 < once.1 => Some(repeated),
             (once, repeated) => once.or(repeated),
         })
     }

@@ -17,7 +17,7 @@ use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::Notify;
 
 use browse::Pager;
-pub use browse::{Bookmark, Query, SortBy, Standing};
+pub use browse::{Bookmark, CatalogSummary, Query, SortBy};
 use catalog::{Catalog, Cursors, INDEX_BASE};
 pub use catalog::{DiskUse, Footprint, INDEX_FACTOR, NamespaceUse, Victim};
 use item::{Item, MAX_NAME};
@@ -72,7 +72,7 @@ pub struct Space {
     /// Held for the eviction of one victim.
     evicting: Mutex<()>,
     /// Signalled when a disk passes its high watermark.
-    crowded: Arc<Notify>,
+    eviction_due: Arc<Notify>,
     /// The cache directory's limit as last measured, for decisions that cannot wait for a disk.
     home_limit: AtomicU64,
     written_while_loading: AtomicU64,
@@ -85,7 +85,7 @@ impl Space {
     pub fn new<'a>(
         blocks: Arc<Blocks>,
         weights: impl Iterator<Item = (&'a str, u64)>,
-        crowded: Arc<Notify>,
+        eviction_due: Arc<Notify>,
     ) -> Self {
         let catalog = Catalog::new(blocks.disk_numbers().count(), weights);
         let home_limit = blocks.disk(HOME).limits(catalog.charged(HOME)).limit;
@@ -93,7 +93,7 @@ impl Space {
             blocks,
             catalog: Mutex::new(catalog),
             evicting: Mutex::default(),
-            crowded,
+            eviction_due,
             home_limit: AtomicU64::new(home_limit),
             written_while_loading: AtomicU64::new(0),
             kept_trouble: AtomicBool::new(false),
@@ -177,7 +177,7 @@ impl Space {
     }
 
     pub fn wake_evictor(&self) {
-        self.crowded.notify_one();
+        self.eviction_due.notify_one();
     }
 
     // Kept versions.
@@ -196,7 +196,7 @@ impl Space {
     }
 
     /// Whether any kept version has lost blocks or been superseded since the last call.
-    pub fn take_kept_trouble(&self) -> bool {
+    pub fn take_repair_due(&self) -> bool {
         self.kept_trouble.swap(false, Relaxed)
     }
 
@@ -346,8 +346,8 @@ impl Space {
         self.catalog.lock().may_have(entry)
     }
 
-    pub fn standing(&self, id: VersionId) -> Standing {
-        self.catalog.lock().get(id).map(Item::standing).unwrap_or_default()
+    pub fn catalog_summary(&self, id: VersionId) -> CatalogSummary {
+        self.catalog.lock().get(id).map(Item::catalog_summary).unwrap_or_default()
     }
 
     /// None for a version that is not listed. One with no blocks has only [`WHOLE_RECORD`].

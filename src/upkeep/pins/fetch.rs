@@ -43,20 +43,20 @@ impl PinFetch {
 
     async fn fetch(&self, job: &Job) -> Result<(), Problem> {
         let Self { engine, table, name, object } = self;
-        let ask = object.ask(None, Purpose::Pin, HeaderMap::new());
+        let request = object.request(None, Purpose::Pin, HeaderMap::new());
         for _ in 0..prefetch::RESTARTS {
-            let obtained = prefetch::obtain(engine, &ask).await?;
-            let version = obtained.version();
+            let opened = prefetch::open_object(engine, &request).await?;
+            let version = opened.version();
             let id = version.id;
             // A reader keeps the first response alive while the journal is written.
-            let _reader = obtained.reader(0..version.length());
+            let _reader = opened.reader(0..version.length());
             let begin = move |record: &mut Record| {
                 record.next = (record.whole != Some(id)).then_some(id);
             };
             table.amend(name, begin).await?;
             let held = version.clone();
             engine.on_disk(move |store| store.drop_unreachable_blocks(&held)).await?;
-            match prefetch::fill(&obtained, 0..version.length(), job).await {
+            match prefetch::fill(&opened, 0..version.length(), job).await {
                 Err(Failure::Changed) => continue,
                 filled => filled?,
             }

@@ -11,7 +11,7 @@ mod table;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::jobs::{Job, JobKind, Jobs, Ticket};
+use super::jobs::{Job, JobKind, JobPermit, Jobs};
 use crate::cache::{Engine, Located, Problem};
 use fetch::PinFetch;
 pub use pin::PinInfo;
@@ -42,10 +42,10 @@ impl Pins {
     }
 
     /// Returns once the pin would survive a crash.
-    pub async fn pin(&self, object: Located, ticket: Ticket) -> Result<Arc<Job>, Problem> {
+    pub async fn pin(&self, object: Located, permit: JobPermit) -> Result<Arc<Job>, Problem> {
         let name = self.name_of(&object).await?;
         self.table.add(&name, object.target.to_string()).await?;
-        self.start(&name, object, ticket).ok_or_else(unpinned)
+        self.start(&name, object, permit).ok_or_else(unpinned)
     }
 
     /// False if it was not pinned. The bytes stay as ordinary cached ones.
@@ -78,7 +78,7 @@ impl Pins {
     pub async fn watch(self: Arc<Self>) {
         self.table.load().await;
         loop {
-            if self.engine.store.take_kept_trouble() {
+            if self.engine.store.take_repair_due() {
                 self.table.doubt_all();
             }
             for (name, record) in self.table.due_for_check() {
@@ -98,9 +98,9 @@ impl Pins {
         let Ok(object) = self.engine.locate(&target) else { return };
         if !self.engine.config.offline
             && self.name_of(&object).await.is_ok_and(|current| current == name)
-            && let Ok(ticket) = self.jobs.ticket("pins")
+            && let Ok(permit) = self.jobs.permit("pins")
         {
-            self.start(&name, object, ticket);
+            self.start(&name, object, permit);
         }
     }
 
@@ -118,7 +118,7 @@ impl Pins {
     }
 
     /// Joins the job that is under way, if there is one. None if there is no such pin.
-    fn start(&self, name: &str, object: Located, ticket: Ticket) -> Option<Arc<Job>> {
+    fn start(&self, name: &str, object: Located, permit: JobPermit) -> Option<Arc<Job>> {
         let fetch = PinFetch {
             engine: self.engine.clone(),
             table: self.table.clone(),
@@ -129,7 +129,7 @@ impl Pins {
             if !pin.is_fetching() {
                 pin.sound = false;
                 let object = pin.record.object.clone();
-                pin.job = Some(ticket.start(JobKind::Pin, object, |job| fetch.run(job)));
+                pin.job = Some(permit.start(JobKind::Pin, object, |job| fetch.run(job)));
             }
             pin.job.clone()
         })?

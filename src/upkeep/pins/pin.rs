@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 use utoipa::ToSchema;
 
-use crate::store::{Held, Role, Store, VersionId};
+use crate::store::{Role, Store, VersionHandle, VersionId};
 use crate::upkeep::jobs::Job;
 
 const FIRST_RETRY: Duration = Duration::from_secs(1);
@@ -29,7 +29,7 @@ impl Record {
         self.whole == Some(id) || self.next == Some(id)
     }
 
-    pub fn versions(&self, store: &Store) -> Vec<Held> {
+    pub fn versions(&self, store: &Store) -> Vec<VersionHandle> {
         let ids = [self.whole, self.next].into_iter().flatten();
         ids.filter_map(|id| store.version(id).ok().flatten()).collect()
     }
@@ -40,9 +40,7 @@ impl Record {
             return false;
         }
         self.versions(store).first().is_some_and(|version| {
-            version.is_complete()
-                && version.role() == Role::Current
-                && store.is_within_reach(version)
+            version.is_complete() && version.role() == Role::Current && store.is_reachable(version)
         })
     }
 }

@@ -12,7 +12,7 @@ use super::pin::{Pin, PinInfo, Record};
 use crate::cache::{Engine, Problem};
 use crate::config::show_size;
 use crate::origin::Failure;
-use crate::store::{Folder, Held, Store, UNKNOWN};
+use crate::store::{JournalKind, Store, UNKNOWN, VersionHandle};
 
 pub struct PinTable {
     engine: Arc<Engine>,
@@ -36,7 +36,7 @@ impl PinTable {
     pub async fn load(&self) {
         let load = || async {
             self.engine.store.ready().await;
-            let saved = self.engine.store.take_notes::<Record>(Folder::Pins);
+            let saved = self.engine.store.take_journal_records::<Record>(JournalKind::Pins);
             let mut pins = self.pins.lock();
             for restored in saved {
                 if let Some(record) = restored.detail {
@@ -88,10 +88,10 @@ impl PinTable {
         let this = self.clone();
         let remove = move |store: &Store| -> io::Result<Option<Pin>> {
             let _writing = this.writing.lock();
-            store.remove_note(Folder::Pins, &name)?;
+            store.remove_journal_record(JournalKind::Pins, &name)?;
             let pin = this.pins.lock().remove(&name);
             for version in pin.iter().flat_map(|pin| pin.record.versions(store)) {
-                store.keep(&version, Folder::Pins, false);
+                store.keep(&version, JournalKind::Pins, false);
             }
             Ok(pin)
         };
@@ -124,10 +124,10 @@ impl PinTable {
             of_known_length(&versions).map(|version| store.disk_size(version.length())).sum();
         self.check_room(store, &old, &new)?;
         for version in &versions {
-            store.keep(version, Folder::Pins, true);
+            store.keep(version, JournalKind::Pins, true);
         }
         let journalled: Vec<_> = of_known_length(&versions).collect();
-        if let Err(error) = store.save_note(Folder::Pins, name, &new, &journalled) {
+        if let Err(error) = store.save_journal_record(JournalKind::Pins, name, &new, &journalled) {
             self.adopt(store, name, old, &new);
             let detail = format!("cannot record the pin: {error}");
             return Err(Problem::new(StatusCode::INSUFFICIENT_STORAGE, detail));
@@ -158,7 +158,7 @@ impl PinTable {
     fn adopt(&self, store: &Store, name: &str, standing: Record, dropped: &Record) {
         for version in dropped.versions(store) {
             if !standing.names(version.id) {
-                store.keep(&version, Folder::Pins, false);
+                store.keep(&version, JournalKind::Pins, false);
             }
         }
         // A new pin has no object until its first record is saved.
@@ -170,7 +170,7 @@ impl PinTable {
     }
 }
 
-fn of_known_length(versions: &[Held]) -> impl Iterator<Item = &Held> {
+fn of_known_length(versions: &[VersionHandle]) -> impl Iterator<Item = &VersionHandle> {
     versions.iter().filter(|version| version.length() != UNKNOWN)
 }
 

@@ -4,14 +4,14 @@ use std::sync::Arc;
 
 use http::StatusCode;
 
-use crate::cache::{Ask, Engine, Located, Problem};
+use crate::cache::{Engine, Located, Problem, Request};
 use crate::config::split_url;
 use crate::policy::fields;
 use crate::upload::queue::{PathQueue, Queue, await_delivery, key_of};
 
 /// For a write that is to be queued: its path may be a collection.
-pub async fn await_writes_below(queue: &Queue, ask: &Ask) -> Result<(), Problem> {
-    let key = key_of(ask.target.path());
+pub async fn await_writes_below(queue: &Queue, request: &Request) -> Result<(), Problem> {
+    let key = key_of(request.target.path());
     await_or_refuse(|| queue.writes_below(&key)).await
 }
 
@@ -19,16 +19,16 @@ pub async fn await_writes_below(queue: &Queue, ask: &Ask) -> Result<(), Problem>
 pub async fn await_writes_in_the_way(
     engine: &Engine,
     queue: &Queue,
-    ask: &Ask,
+    request: &Request,
 ) -> Result<(), Problem> {
-    let destination = destination(engine, ask);
-    let targets = [&ask.target].into_iter().chain(destination.iter().map(|to| &to.target));
+    let destination = destination(engine, request);
+    let targets = [&request.target].into_iter().chain(destination.iter().map(|to| &to.target));
     let keys: Vec<_> = targets.map(|target| key_of(target.path().trim_end_matches('/'))).collect();
     let in_the_way = |key: &String| {
         let mut paths = queue.deletions_above(key);
         paths.extend(queue.writes_at(key));
         // Queued writes below a collection may be waiting for it to be made.
-        if ask.method != "MKCOL" {
+        if request.method != "MKCOL" {
             paths.extend(queue.writes_below(key));
         }
         paths
@@ -36,8 +36,8 @@ pub async fn await_writes_in_the_way(
     await_or_refuse(|| keys.iter().flat_map(in_the_way).collect()).await
 }
 
-fn destination(engine: &Engine, ask: &Ask) -> Option<Located> {
-    let text = fields::text(&ask.request.headers, "destination")?;
+fn destination(engine: &Engine, request: &Request) -> Option<Located> {
+    let text = fields::text(&request.head.headers, "destination")?;
     engine.locate(text).or_else(|_| engine.locate(split_url(text).1)).ok()
 }
 

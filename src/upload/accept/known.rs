@@ -6,7 +6,7 @@ use std::time::Duration;
 use http::{HeaderMap, Method, StatusCode};
 
 use super::request::{WriteRequest, bad_request};
-use crate::cache::{Ask, Engine, Located, Problem, Purpose, Response};
+use crate::cache::{Engine, Located, Problem, Purpose, Request, Response};
 use crate::policy::fields;
 use crate::policy::storable::is_gone;
 use crate::policy::validator::Validator;
@@ -35,9 +35,9 @@ impl Known {
 
     /// Asks the origin only for a write that depends on the answer.
     pub async fn look_up(engine: &Arc<Engine>, write: &WriteRequest<'_>) -> Result<Self, Problem> {
-        let WriteRequest { ask, located, patch } = write;
+        let WriteRequest { request, located, patch } = write;
         let mut answer = None;
-        if patch.is_some() || ask.request.conditional {
+        if patch.is_some() || request.head.conditional {
             answer = head(engine, located).await?;
         }
         let entry = engine.entry(&located.origin, located.target.as_str()).await?;
@@ -53,7 +53,7 @@ impl Known {
             }
             (Some(answer), None) if answer.status() == StatusCode::OK => {
                 let headers = answer.headers();
-                let joinable = Validator::of(headers, ask.rules().validator).is_some();
+                let joinable = Validator::of(headers, request.rules().validator).is_some();
                 Self::present(headers, fields::content_length(headers), joinable)
             }
             (_, Some(version)) => {
@@ -67,8 +67,8 @@ impl Known {
 
 /// A HEAD through the cache. None if it takes too long.
 async fn head(engine: &Arc<Engine>, located: &Located) -> Result<Option<Response>, Problem> {
-    let get = Arc::into_inner(located.ask(None, Purpose::Read, HeaderMap::new()));
-    let mut head: Ask = get.ok_or_else(|| bad_request("no request"))?;
+    let get = Arc::into_inner(located.request(None, Purpose::Read, HeaderMap::new()));
+    let mut head: Request = get.ok_or_else(|| bad_request("no request"))?;
     head.method = Method::HEAD;
     Ok(tokio::time::timeout(HEAD_TIMEOUT, engine.answer(head, None)).await.ok())
 }

@@ -18,7 +18,7 @@ use http::{Method, StatusCode, header};
 use super::deliver::Uploader;
 use super::queue::{Draft, Extent, PathLock, Pending, Queue, no_room};
 use super::read::invalidate_cached;
-use crate::cache::{Ask, CacheStatus, Engine, Outcome, Problem, Response};
+use crate::cache::{CacheStatus, Engine, Outcome, Problem, Request, Response};
 use crate::policy::scope::Action;
 pub use body::RequestBody;
 use known::Known;
@@ -47,26 +47,30 @@ impl Acceptor {
     }
 
     /// Queues a write that `is_queueable`. After an error nothing has changed.
-    pub async fn accept(&self, ask: &Ask, body: &mut RequestBody) -> Result<Response, Problem> {
-        barrier::await_writes_below(&self.queue, ask).await?;
-        let write = WriteRequest::parse(ask)?;
+    pub async fn accept(
+        &self,
+        request: &Request,
+        body: &mut RequestBody,
+    ) -> Result<Response, Problem> {
+        barrier::await_writes_below(&self.queue, request).await?;
+        let write = WriteRequest::parse(request)?;
         // Checked before the body, to refuse early, and again under the lock, which is what counts.
-        let queued = self.queue.get(ask.target.path()).map(|queued| queued.pending);
+        let queued = self.queue.get(request.target.path()).map(|queued| queued.pending);
         self.next_state(&write, queued).await?;
-        let draft = match ask.method {
+        let draft = match request.method {
             Method::DELETE => None,
             _ => Some(self.receiver.receive(&write, body).await?),
         };
         let lock = self.queue.lock(&write.located, |path| self.uploader.start(path)).await?;
         let etag = self.commit(&write, lock, draft).await?;
-        Ok(accepted(&ask.method, &etag))
+        Ok(accepted(&request.method, &etag))
     }
 
     /// Returns when a request that goes to the origin would overtake no queued write.
-    pub async fn await_turn(&self, ask: &Ask) -> Result<(), Problem> {
-        match Action::of(&ask.method) {
+    pub async fn await_turn(&self, request: &Request) -> Result<(), Problem> {
+        match Action::of(&request.method) {
             Action::Read => Ok(()),
-            _ => barrier::await_writes_in_the_way(&self.engine, &self.queue, ask).await,
+            _ => barrier::await_writes_in_the_way(&self.engine, &self.queue, request).await,
         }
     }
 

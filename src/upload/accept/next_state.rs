@@ -20,12 +20,12 @@ pub fn next_state(
     known: &Known,
 ) -> Result<Pending, Problem> {
     let earlier = queued.map(|queued| &queued.record);
-    let replaces = precondition::evaluate(write.ask, earlier, known)?;
+    let replaces = precondition::evaluate(write.request, earlier, known)?;
     let content = next_content(write, earlier, known)?;
     let now = clock::now();
     let record = Record {
         object: earlier
-            .map_or_else(|| write.ask.target.to_string(), |earlier| earlier.object.clone()),
+            .map_or_else(|| write.request.target.to_string(), |earlier| earlier.object.clone()),
         etag: new_etag()?,
         first_accepted: earlier.map_or(now, |earlier| earlier.first_accepted),
         last_accepted: now,
@@ -48,11 +48,11 @@ fn next_content(
         check_fit(patch, &current)?;
         return Ok(Some(current));
     }
-    if write.ask.method == Method::DELETE {
+    if write.request.method == Method::DELETE {
         let is_deleted = queued.is_some_and(|queued| queued.content.is_none());
         return if is_deleted { Err(absent()) } else { Ok(None) };
     }
-    let headers = Content::headers_from(&write.ask.request.headers);
+    let headers = Content::headers_from(&write.request.head.headers);
     Ok(Some(Content { headers, ..Content::default() }))
 }
 

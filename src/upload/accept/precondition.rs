@@ -3,26 +3,30 @@
 use http::{HeaderMap, StatusCode, header};
 
 use super::known::Known;
-use crate::cache::{Ask, Problem};
+use crate::cache::{Problem, Request};
 use crate::policy::conditional::{self, Verdict};
 use crate::policy::fields;
 use crate::upload::queue::{Identity, LOCAL_ETAG, Record, Remote};
 use crate::upload::read::local_headers;
 
 /// Evaluates them against the newest local state, and returns what the upload must find at the origin.
-pub fn evaluate(ask: &Ask, queued: Option<&Record>, known: &Known) -> Result<Remote, Problem> {
-    let request = &ask.request.headers;
+pub fn evaluate(
+    request: &Request,
+    queued: Option<&Record>,
+    known: &Known,
+) -> Result<Remote, Problem> {
+    let request_head = &request.head.headers;
     let replaces = queued.map_or(&known.remote, |queued| &queued.replaces).clone();
-    if !ask.request.conditional {
+    if !request.head.conditional {
         return Ok(replaces);
     }
     let current = match (queued, &known.remote) {
         (Some(queued), _) => queued.content.as_ref().map(|content| local_headers(queued, content)),
         (None, Remote::Present(_)) => Some(known.headers.clone()),
         (None, Remote::Absent) => None,
-        (None, Remote::Unknown | Remote::Any) => return defer_to_upload(request),
+        (None, Remote::Unknown | Remote::Any) => return defer_to_upload(request_head),
     };
-    if !hold(request, current.as_ref()) {
+    if !hold(request_head, current.as_ref()) {
         return Err(Problem::new(
             StatusCode::PRECONDITION_FAILED,
             "the object is not in the state that the request names",
@@ -32,10 +36,10 @@ pub fn evaluate(ask: &Ask, queued: Option<&Record>, known: &Known) -> Result<Rem
 }
 
 /// `current` is the object's headers, or None if there is no object.
-fn hold(request: &HeaderMap, current: Option<&HeaderMap>) -> bool {
-    let has_if_match = request.contains_key(header::IF_MATCH);
+fn hold(request_head: &HeaderMap, current: Option<&HeaderMap>) -> bool {
+    let has_if_match = request_head.contains_key(header::IF_MATCH);
     let Some(current) = current else { return !has_if_match };
-    let mut conditions = request.clone();
+    let mut conditions = request_head.clone();
     conditions.remove(header::IF_MODIFIED_SINCE);
     let hold_for = |state: &HeaderMap| {
         !matches!(conditional::judge(&conditions, state), Verdict::Failed | Verdict::NotModified)
@@ -49,9 +53,9 @@ fn hold(request: &HeaderMap, current: Option<&HeaderMap>) -> bool {
 }
 
 /// Where nothing is known, the upload carries the condition out, if it is one that it can.
-fn defer_to_upload(request: &HeaderMap) -> Result<Remote, Problem> {
-    let if_match: Vec<_> = fields::list(request, header::IF_MATCH).collect();
-    match (fields::text(request, header::IF_NONE_MATCH), &if_match[..]) {
+fn defer_to_upload(request_head: &HeaderMap) -> Result<Remote, Problem> {
+    let if_match: Vec<_> = fields::list(request_head, header::IF_MATCH).collect();
+    match (fields::text(request_head, header::IF_NONE_MATCH), &if_match[..]) {
         (Some("*"), []) => Ok(Remote::Absent),
         (None, [etag]) if *etag != "*" => Ok(Remote::Present(Identity {
             etag: Some((*etag).to_owned()),

@@ -36,7 +36,7 @@ impl Receiver {
         write: &WriteRequest<'_>,
         body: &mut RequestBody,
     ) -> Result<Draft, Problem> {
-        let mut of_body = write.ask.request.headers.clone();
+        let mut of_body = write.request.head.headers.clone();
         if write.patch.is_some() {
             of_body.remove("repr-digest");
         }

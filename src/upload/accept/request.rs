@@ -2,20 +2,20 @@
 
 use http::{Method, StatusCode, header};
 
-use crate::cache::{Ask, Located, Problem};
+use crate::cache::{Located, Problem, Request};
 use crate::policy::fields;
 use crate::policy::range::{ContentRange, Span};
 
 /// Whether a request is written back. One that carries the client's own credentials for the origin
 /// cannot be sent later without them, and a query or a collection is not a plain object.
-pub fn is_queueable(ask: &Ask) -> bool {
-    let headers = &ask.request.headers;
-    let is_write = matches!(ask.method, Method::PUT | Method::DELETE)
-        || (ask.method == Method::PATCH && headers.contains_key(header::CONTENT_RANGE));
+pub fn is_queueable(request: &Request) -> bool {
+    let headers = &request.head.headers;
+    let is_write = matches!(request.method, Method::PUT | Method::DELETE)
+        || (request.method == Method::PATCH && headers.contains_key(header::CONTENT_RANGE));
     is_write
-        && ask.namespace().write_back
-        && ask.target.query().is_none()
-        && !ask.target.path().ends_with('/')
+        && request.namespace().write_back
+        && request.target.query().is_none()
+        && !request.target.path().ends_with('/')
         && !headers.keys().any(|name| must_be_sent(name.as_str()))
 }
 
@@ -44,16 +44,16 @@ pub struct Patch {
 
 /// A PUT, PATCH or DELETE.
 pub struct WriteRequest<'a> {
-    pub ask: &'a Ask,
+    pub request: &'a Request,
     pub located: Located,
     pub patch: Option<Patch>,
 }
 
 impl<'a> WriteRequest<'a> {
-    pub fn parse(ask: &'a Ask) -> Result<Self, Problem> {
-        let headers = &ask.request.headers;
+    pub fn parse(request: &'a Request) -> Result<Self, Problem> {
+        let headers = &request.head.headers;
         let mut patch = None;
-        if ask.method == Method::PATCH {
+        if request.method == Method::PATCH {
             let Some(ContentRange { span: Some(span), length }) = ContentRange::of(headers) else {
                 return Err(bad_request(
                     "write Content-Range as bytes FIRST-LAST/* or bytes FIRST-LAST/LENGTH",
@@ -64,15 +64,15 @@ impl<'a> WriteRequest<'a> {
             return Err(bad_request("a range is written with PATCH"));
         }
         let located =
-            Located { origin: ask.origin.clone(), target: ask.target.clone(), token: None };
-        Ok(Self { ask, located, patch })
+            Located { origin: request.origin.clone(), target: request.target.clone(), token: None };
+        Ok(Self { request, located, patch })
     }
 
     /// None for a chunked PUT.
     pub fn body_length(&self) -> Option<u64> {
         match &self.patch {
             Some(patch) => Some(patch.span.end - patch.span.start),
-            None => fields::content_length(&self.ask.request.headers),
+            None => fields::content_length(&self.request.head.headers),
         }
     }
 }

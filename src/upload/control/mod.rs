@@ -51,7 +51,7 @@ impl Control {
     }
 
     /// Reasons to call the cache's health degraded.
-    pub fn troubles(&self) -> Vec<String> {
+    pub fn health_problems(&self) -> Vec<String> {
         let counts = [
             (self.stats().parked, "parked uploads", "`rangecache uploads list`"),
             (self.queue.unreadable_entries(), "damaged journal notes", "the log"),

@@ -11,7 +11,7 @@ use http_body_util::{BodyExt, StreamBody};
 use super::error::UploadError;
 use crate::cache::Engine;
 use crate::config::Source;
-use crate::origin::{Call, Failure, Origin, Reply, Upload};
+use crate::origin::{Failure, Origin, OriginRequest, Reply, Upload};
 use crate::policy::fields;
 use crate::policy::range::Span;
 use crate::policy::storable::is_gone;
@@ -40,7 +40,7 @@ pub struct OriginClient {
 
 impl OriginClient {
     pub fn new(engine: &Engine, origin: Arc<Origin>, path: &Arc<PathQueue>) -> Self {
-        let Call { url, headers, .. } = path.own_ask().as_sent(engine);
+        let OriginRequest { url, headers, .. } = path.own_request().as_sent(engine);
         Self { origin, url, common_headers: headers, path: path.clone() }
     }
 
@@ -60,7 +60,12 @@ impl OriginClient {
         body: Option<Upload>,
     ) -> Result<Reply, Failure> {
         headers.extend(self.common_headers.clone());
-        let call = Call { method, url: format!("{}{query}", self.url), headers, shortcut: None };
+        let call = OriginRequest {
+            method,
+            url: format!("{}{query}", self.url),
+            headers,
+            resolved_url: None,
+        };
         self.origin.forward(&call, body).await
     }
 

@@ -18,7 +18,7 @@ use crate::policy::range::Span;
 use crate::policy::storable;
 use crate::policy::validator::Validator;
 use crate::policy::vary::Selector;
-use crate::store::{Description, Held, Integrity, Pieces, Store};
+use crate::store::{Description, Integrity, Pieces, Store, VersionHandle};
 use crate::upload::queue::{Attempt, Content, LOCAL_ETAG, PathLock, PathQueue, Pending, Remote};
 use crate::upload::read::Composer;
 
@@ -35,7 +35,11 @@ pub struct Completion<'a> {
 
 impl Completion<'_> {
     /// `base` is the version whose clean parts were sent, where that is certain.
-    pub async fn run(&self, observed: Observed, base: Option<Held>) -> Result<(), UploadError> {
+    pub async fn run(
+        &self,
+        observed: Observed,
+        base: Option<VersionHandle>,
+    ) -> Result<(), UploadError> {
         let engine = self.engine;
         let located = self.path.located();
         let entry = engine.entry(&located.origin, located.target.as_str()).await?;
@@ -123,18 +127,18 @@ impl Completion<'_> {
     fn describe(&self, mut reply: Reply) -> Option<Description> {
         let record = &self.sent.record;
         let length = record.content.as_ref()?.length;
-        let ask = self.path.own_ask();
+        let request = self.path.own_request();
         reply.headers.insert(LOCAL_ETAG, record.etag.parse().ok()?);
         let arrival = Arrival {
             asked_at: reply.asked_at,
             received_at: reply.received_at,
             ..Arrival::default()
         };
-        let head = Head::new(StatusCode::OK, &reply.headers, arrival, ask.rules());
-        storable::check(&ask.request, &head, ask.rules()).ok()?;
+        let head = Head::new(StatusCode::OK, &reply.headers, arrival, request.rules());
+        storable::check(&request.head, &head, request.rules()).ok()?;
         Some(Description {
-            selector: Selector::new(&ask.request, &head.headers)?,
-            validator: Validator::of(&reply.headers, ask.rules().validator),
+            selector: Selector::new(&request.head, &head.headers)?,
+            validator: Validator::of(&reply.headers, request.rules().validator),
             head,
             length,
             integrity: Integrity::default(),
@@ -147,7 +151,7 @@ async fn copy_local_blocks(
     engine: &Engine,
     composer: &Composer,
     content: &Content,
-    version: &Held,
+    version: &VersionHandle,
 ) -> Result<(), Failure> {
     let layout = version.layout;
     let step = COPY_BLOCKS * layout.payload();

@@ -9,7 +9,7 @@ use super::error::UploadError;
 use super::send::send;
 use crate::cache::Engine;
 use crate::metrics::Counter;
-use crate::store::Held;
+use crate::store::VersionHandle;
 use crate::upload::queue::{Attempt, Identity, PathQueue, Pending, Record, Remote};
 use crate::upload::read::{Composer, cached_base};
 
@@ -111,7 +111,7 @@ impl Delivery<'_> {
         &self,
         observed: Observed,
         attempt: &Attempt,
-        base: Option<Held>,
+        base: Option<VersionHandle>,
     ) -> Result<(), UploadError> {
         let Self { engine, delivered, path, pending, .. } = *self;
         Completion { engine, delivered, path, sent: pending, attempt }.run(observed, base).await

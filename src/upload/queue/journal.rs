@@ -37,7 +37,7 @@ impl Journal {
     }
 
     pub fn has_entries(&self) -> bool {
-        self.engine.store.has_notes(FOLDER)
+        self.engine.store.has_journal_records(FOLDER)
     }
 
     pub fn unreadable_entries(&self) -> u64 {
@@ -54,7 +54,7 @@ impl Journal {
     /// What start-up found, by name. Only the first call returns anything.
     pub fn load(&self) -> BTreeMap<String, Saved> {
         let mut paths = BTreeMap::new();
-        for restored in self.engine.store.take_notes::<JournalEntry>(FOLDER) {
+        for restored in self.engine.store.take_journal_records::<JournalEntry>(FOLDER) {
             let Some(entry) = restored.detail else {
                 self.unreadable.add(1);
                 continue;
@@ -102,10 +102,10 @@ impl Journal {
     fn write(&self, name: &str, pending: Option<&Pending>) -> io::Result<()> {
         let store = &self.engine.store;
         let Some(Pending { record, blobs }) = pending else {
-            return store.remove_note(FOLDER, name);
+            return store.remove_journal_record(FOLDER, name);
         };
         let entry = JournalEntry::Write(Box::new(record.clone()));
-        store.save_note(FOLDER, name, &entry, &blobs.iter().collect::<Vec<_>>())
+        store.save_journal_record(FOLDER, name, &entry, &blobs.iter().collect::<Vec<_>>())
     }
 
     fn release_blobs(&self, dropped: Option<&Pending>, standing: Option<&Pending>) {
@@ -120,8 +120,10 @@ impl Journal {
     pub async fn save_parts(&self, name: &str, parts: Option<Parts>) -> Result<(), Failure> {
         let name = format!("{name}{PARTS_SUFFIX}");
         let save = move |store: &Store| match parts {
-            Some(parts) => store.save_note(FOLDER, &name, &JournalEntry::Parts(parts), &[]),
-            None => store.remove_note(FOLDER, &name),
+            Some(parts) => {
+                store.save_journal_record(FOLDER, &name, &JournalEntry::Parts(parts), &[])
+            }
+            None => store.remove_journal_record(FOLDER, &name),
         };
         // On a full disk the upload must go on, as only that frees space. A restart then begins it anew.
         if let Err(error) = self.engine.on_disk(save).await? {

@@ -13,7 +13,7 @@ use super::journal::{Journal, Saved};
 use super::pending::Pending;
 use super::progress::Progress;
 use super::record::{Parts, Record};
-use crate::cache::{Ask, Engine, Located, Purpose};
+use crate::cache::{Engine, Located, Purpose, Request};
 use crate::origin::Failure;
 use crate::store::Store;
 
@@ -109,8 +109,8 @@ impl PathQueue {
     }
 
     /// For reading the version that a write replaces.
-    pub fn own_ask(&self) -> Arc<Ask> {
-        self.located.ask(None, Purpose::Read, HeaderMap::new())
+    pub fn own_request(&self) -> Arc<Request> {
+        self.located.request(None, Purpose::Read, HeaderMap::new())
     }
 
     pub fn pending(&self) -> Option<Arc<Pending>> {

@@ -1,14 +1,14 @@
 //! The state that a path's unsent writes come to.
 
 use super::record::Record;
-use crate::store::Held;
+use crate::store::VersionHandle;
 
 /// Once committed it never changes, so a reader or an upload that holds one sees one state throughout.
 #[derive(Clone)]
 pub struct Pending {
     pub record: Record,
     /// The stored writes that the extents point into.
-    pub blobs: Vec<Held>,
+    pub blobs: Vec<VersionHandle>,
 }
 
 impl Pending {
@@ -16,7 +16,7 @@ impl Pending {
         self.blobs.iter().map(|blob| blob.length()).sum()
     }
 
-    pub fn holds(&self, blob: &Held) -> bool {
+    pub fn holds(&self, blob: &VersionHandle) -> bool {
         self.blobs.iter().any(|own| own.id == blob.id)
     }
 
@@ -26,7 +26,7 @@ impl Pending {
     }
 
     /// The one stored write that is the whole object, as after a plain PUT.
-    pub fn whole_blob(&self) -> Option<Held> {
+    pub fn whole_blob(&self) -> Option<VersionHandle> {
         let content = self.record.content.as_ref()?;
         match (&content.extents.0[..], &self.blobs[..]) {
             ([extent], [blob])

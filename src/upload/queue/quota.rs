@@ -9,7 +9,7 @@ use super::record::FOLDER;
 use crate::cache::{Engine, Located, Problem};
 use crate::config::show_size;
 use crate::origin::Failure;
-use crate::store::{Held, Store, UNKNOWN};
+use crate::store::{Store, UNKNOWN, VersionHandle};
 
 pub fn no_room(detail: impl Into<String>) -> Problem {
     Problem::new(StatusCode::INSUFFICIENT_STORAGE, detail)
@@ -34,7 +34,7 @@ impl Quota {
         self.used.fetch_add(bytes, Relaxed);
     }
 
-    pub fn release(&self, blob: &Held, counted: u64) {
+    pub fn release(&self, blob: &VersionHandle, counted: u64) {
         self.engine.store.keep(blob, FOLDER, false);
         self.used.fetch_sub(counted, Relaxed);
     }
@@ -60,7 +60,7 @@ impl Quota {
 /// A stored write that the journal does not name yet. Dropping it gives its space back.
 pub struct Draft {
     quota: Arc<Quota>,
-    blob: Held,
+    blob: VersionHandle,
     /// For all unsent writes together.
     limit: u64,
     counted: u64,
@@ -68,7 +68,7 @@ pub struct Draft {
 }
 
 impl Draft {
-    pub fn blob(&self) -> &Held {
+    pub fn blob(&self) -> &VersionHandle {
         &self.blob
     }
 

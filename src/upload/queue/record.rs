@@ -8,9 +8,9 @@ use super::extents::Extents;
 use crate::origin::Failure;
 use crate::policy::range::Span;
 use crate::policy::{date, fields, validator};
-use crate::store::Folder;
+use crate::store::JournalKind;
 
-pub const FOLDER: Folder = Folder::Uploads;
+pub const FOLDER: JournalKind = JournalKind::Uploads;
 
 /// Names the ETag that a delivered version had while it was queued.
 pub const LOCAL_ETAG: HeaderName = HeaderName::from_static("rangecache-local-etag");

@@ -8,11 +8,15 @@ use crate::cache::{Engine, Located, Problem, Purpose};
 use crate::origin::Failure;
 use crate::policy::fields;
 use crate::policy::range::{Span, Spec};
-use crate::store::{Held, Role, Store, Version};
+use crate::store::{Role, Store, Version, VersionHandle};
 use crate::upload::queue::{Content, Identity, PathQueue, Remote};
 
 /// The replaced version, if it is cached at all.
-pub async fn cached_base(engine: &Engine, path: &PathQueue, replaces: &Remote) -> Option<Held> {
+pub async fn cached_base(
+    engine: &Engine,
+    path: &PathQueue,
+    replaces: &Remote,
+) -> Option<VersionHandle> {
     if !path.is_deliverable() {
         return None;
     }
@@ -28,7 +32,7 @@ pub async fn find_base(
     content: &Content,
     replaces: &Remote,
     spans: &[Span],
-) -> Result<Option<Held>, Problem> {
+) -> Result<Option<VersionHandle>, Problem> {
     let Some(gap) = spans.iter().find_map(|span| content.extents.gaps(span).into_iter().next())
     else {
         return Ok(None);
@@ -42,8 +46,8 @@ pub async fn find_base(
     let newest =
         HeaderMap::from_iter([(header::CACHE_CONTROL, HeaderValue::from_static("no-cache"))]);
     let first_byte = Spec::Bounded { first: gap.start, last: gap.start };
-    let ask = path.located().ask(Some(first_byte), Purpose::Read, newest);
-    let current = engine.obtain(&ask, false).await?.version().clone();
+    let request = path.located().request(Some(first_byte), Purpose::Read, newest);
+    let current = engine.open_object(&request, false).await?.version().clone();
     if *replaces == Remote::Any || is_base(&current, replaces) {
         Ok(Some(current))
     } else {

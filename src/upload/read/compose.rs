@@ -6,19 +6,19 @@ use bytes::Bytes;
 use futures_util::stream::{self, BoxStream};
 use futures_util::{StreamExt, TryStreamExt};
 
-use crate::cache::{Ask, Engine, Reader};
+use crate::cache::{Engine, Reader, Request};
 use crate::origin::Failure;
 use crate::policy::range::Span;
-use crate::store::Held;
+use crate::store::VersionHandle;
 use crate::upload::queue::{Extents, PathQueue, Pending, Piece};
 
 #[derive(Clone)]
 pub struct Composer {
     engine: Arc<Engine>,
-    ask: Arc<Ask>,
+    request: Arc<Request>,
     extents: Arc<Extents>,
-    blobs: Arc<[Held]>,
-    base: Option<Held>,
+    blobs: Arc<[VersionHandle]>,
+    base: Option<VersionHandle>,
 }
 
 fn damaged() -> Failure {
@@ -31,19 +31,19 @@ impl Composer {
         engine: &Arc<Engine>,
         path: &PathQueue,
         pending: &Pending,
-        base: Option<Held>,
+        base: Option<VersionHandle>,
     ) -> Self {
         let extents = pending.record.content.as_ref().map(|content| content.extents.clone());
         Self {
             engine: engine.clone(),
-            ask: path.own_ask(),
+            request: path.own_request(),
             extents: Arc::new(extents.unwrap_or_default()),
             blobs: pending.blobs.clone().into(),
             base,
         }
     }
 
-    pub fn base(&self) -> Option<&Held> {
+    pub fn base(&self) -> Option<&VersionHandle> {
         self.base.as_ref()
     }
 
@@ -52,12 +52,12 @@ impl Composer {
             Piece::Written(extent) => {
                 let blob =
                     self.blobs.iter().find(|blob| blob.id == extent.blob).ok_or_else(damaged)?;
-                Ok(self.engine.reader(&self.ask, blob, extent.in_blob(), Err(damaged())))
+                Ok(self.engine.reader(&self.request, blob, extent.in_blob(), Err(damaged())))
             }
             Piece::Clean(span) => {
                 let base =
                     self.base().filter(|base| span.end <= base.length()).ok_or(Failure::Changed)?;
-                Ok(self.engine.reader(&self.ask, base, span, Ok(())))
+                Ok(self.engine.reader(&self.request, base, span, Ok(())))
             }
         }
     }

@@ -12,18 +12,18 @@ use std::sync::Arc;
 use http::{Method, StatusCode};
 
 use super::queue::{Queue, Queued, await_delivery};
-use crate::cache::{Ask, Engine, Problem, Response};
+use crate::cache::{Engine, Problem, Request, Response};
 use crate::policy::path;
 pub use base::{cached_base, find_base, invalidate_cached};
 pub use compose::Composer;
 pub use respond::local_headers;
 
 /// The path that a request reads. None if it is no GET or HEAD of a plain object.
-pub fn object_name(ask: &Ask) -> Option<Cow<'_, str>> {
-    if !matches!(ask.method, Method::GET | Method::HEAD) {
+pub fn object_name(request: &Request) -> Option<Cow<'_, str>> {
+    if !matches!(request.method, Method::GET | Method::HEAD) {
         return None;
     }
-    let name = path::without_parameters(ask.target.as_str(), &ask.namespace().ignore_query);
+    let name = path::without_parameters(request.target.as_str(), &request.namespace().ignore_query);
     if name.contains('?') { None } else { Some(name) }
 }
 
@@ -38,10 +38,10 @@ impl Overlay {
     }
 
     /// None where nothing is queued for the path.
-    pub async fn read(&self, ask: &Ask, name: &str) -> Option<Result<Response, Problem>> {
+    pub async fn read(&self, request: &Request, name: &str) -> Option<Result<Response, Problem>> {
         loop {
             let queued = self.queue.get(name)?;
-            match respond::respond(&self.engine, ask, &queued).await {
+            match respond::respond(&self.engine, request, &queued).await {
                 Err(problem) if is_overtaken(&queued, &problem).await => {}
                 answer => return Some(answer),
             }

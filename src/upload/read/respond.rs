@@ -9,13 +9,13 @@ use http_body::Frame;
 use super::base::find_base;
 use super::compose::Composer;
 use crate::cache::{
-    Ask, Body, CacheStatus, Engine, Multipart, Outcome, Problem, Response, first_lacking,
+    Body, CacheStatus, Engine, Multipart, Outcome, Problem, Request, Response, first_lacking,
     precondition_response, set_content_range, unsatisfiable,
 };
 use crate::policy::conditional::{self, Verdict};
 use crate::policy::date;
 use crate::policy::range::Span;
-use crate::store::Held;
+use crate::store::VersionHandle;
 use crate::upload::queue::{Content, Queued, Record};
 
 pub fn local_headers(record: &Record, content: &Content) -> HeaderMap {
@@ -35,7 +35,7 @@ pub fn local_headers(record: &Record, content: &Content) -> HeaderMap {
 
 pub async fn respond(
     engine: &Arc<Engine>,
-    ask: &Ask,
+    request: &Request,
     queued: &Queued,
 ) -> Result<Response, Problem> {
     let Queued { path, pending } = queued;
@@ -45,7 +45,7 @@ pub async fn respond(
     };
     let hit = CacheStatus::from(Outcome::Hit);
     let mut headers = local_headers(record, content);
-    let verdict = conditional::judge(&ask.request.headers, &headers);
+    let verdict = conditional::judge(&request.head.headers, &headers);
     if let Some(response) = precondition_response(verdict, &headers) {
         return Ok(hit.stamp(response));
     }
@@ -53,9 +53,9 @@ pub async fn respond(
     let mut response = Response::default();
     let mut spans = vec![Span { start: 0, end: content.length }];
     let mut multipart = None;
-    if verdict == Verdict::Proceed && !ask.request.ranges.0.is_empty() {
+    if verdict == Verdict::Proceed && !request.head.ranges.0.is_empty() {
         *response.status_mut() = StatusCode::PARTIAL_CONTENT;
-        spans = ask.request.ranges.resolve(content.length).into_vec();
+        spans = request.head.ranges.resolve(content.length).into_vec();
         match &spans[..] {
             [] => return Ok(hit.stamp(unsatisfiable(content.length))),
             [span] => set_content_range(&mut headers, span, content.length),
@@ -63,7 +63,7 @@ pub async fn respond(
         }
     }
     *response.headers_mut() = headers;
-    if ask.is_head() {
+    if request.is_head() {
         return Ok(hit.stamp(response));
     }
 
@@ -74,7 +74,7 @@ pub async fn respond(
     Ok(CacheStatus::from(outcome).stamp(response))
 }
 
-fn lacks_clean_parts(base: &Held, content: &Content, spans: &[Span]) -> bool {
+fn lacks_clean_parts(base: &VersionHandle, content: &Content, spans: &[Span]) -> bool {
     let mut gaps = spans.iter().flat_map(|span| content.extents.gaps(span));
     gaps.any(|gap| first_lacking(base, &gap).is_some())
 }

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use super::{Cursor, RECHECK, Ready};
 use crate::cache::fill::Fills;
-use crate::cache::request::{Ask, Purpose};
+use crate::cache::request::{Purpose, Request};
 use crate::origin::Failure;
-use crate::store::{Held, UNKNOWN};
+use crate::store::{UNKNOWN, VersionHandle};
 
 /// How long, and for how many bytes, a range waits for a body of unstated length to end.
 const LENGTH_WAIT: (Duration, u64) = (Duration::from_secs(2), 16 << 20);
@@ -52,9 +52,9 @@ impl Cursor {
                 .iter()
                 .filter(|(id, demand)| demand.waiting && Some(**id) != reader.demand)
                 .count();
-            reader.ask.origin.traffic.waiting_clients.get() > here as u64
+            reader.request.origin.traffic.waiting_clients.get() > here as u64
         };
-        while matches!(self.ask.purpose, Purpose::Prefetch | Purpose::Pin)
+        while matches!(self.request.purpose, Purpose::Prefetch | Purpose::Pin)
             && others_wait(self)
             && since.elapsed() < LONGEST_YIELD
         {
@@ -69,15 +69,23 @@ impl Cursor {
 
 impl Fills {
     /// Fetches the rest of a small version in the background.
-    pub(in crate::cache) async fn complete(self: Arc<Self>, ask: Arc<Ask>, version: Held) {
-        let mut reader = self.cursor(&ask, &version, 0..version.length(), Ok(()));
+    pub(in crate::cache) async fn complete(
+        self: Arc<Self>,
+        request: Arc<Request>,
+        version: VersionHandle,
+    ) {
+        let mut reader = self.cursor(&request, &version, 0..version.length(), Ok(()));
         let _ = reader.warm(|_| {}).await;
         reader.fill.state.lock().completing = false;
     }
 
     /// Gives a body of unstated length a short while to end.
-    pub(in crate::cache) async fn await_length(self: &Arc<Self>, ask: &Arc<Ask>, version: &Held) {
-        let mut reader = self.cursor(ask, version, 0..UNKNOWN, Ok(()));
+    pub(in crate::cache) async fn await_length(
+        self: &Arc<Self>,
+        request: &Arc<Request>,
+        version: &VersionHandle,
+    ) {
+        let mut reader = self.cursor(request, version, 0..UNKNOWN, Ok(()));
         // It stays at the start, so that nothing is dropped which the real reader will need.
         reader.window.grow_to(LENGTH_WAIT.1);
         let fill = reader.fill.clone();

@@ -11,10 +11,10 @@ use bytes::Bytes;
 use super::Fills;
 use super::state::Fill;
 use super::window::Window;
-use crate::cache::request::{Ask, Purpose};
+use crate::cache::request::{Purpose, Request};
 use crate::origin::Failure;
 use crate::policy::range::Span;
-use crate::store::{Held, Lease};
+use crate::store::{Lease, VersionHandle};
 
 /// How often a reader that bet on a flight checks the bet.
 const RECHECK: Duration = Duration::from_millis(20);
@@ -37,8 +37,8 @@ enum Step {
 
 pub struct Cursor {
     fills: Arc<Fills>,
-    ask: Arc<Ask>,
-    version: Held,
+    request: Arc<Request>,
+    version: VersionHandle,
     fill: Arc<Fill>,
     access: OriginAccess,
     /// Taken only while the version is incomplete.
@@ -63,17 +63,17 @@ pub struct Cursor {
 impl Fills {
     pub(in crate::cache) fn cursor(
         self: &Arc<Self>,
-        ask: &Arc<Ask>,
-        version: &Held,
+        request: &Arc<Request>,
+        version: &VersionHandle,
         span: Span,
         access: OriginAccess,
     ) -> Cursor {
         // A job reads to its end for certain, so it can have longer stripes and fewer round trips.
-        let is_job = matches!(ask.purpose, Purpose::Prefetch | Purpose::Pin);
-        let read_ahead = ask.namespace().read_ahead * if is_job { 4 } else { 1 };
+        let is_job = matches!(request.purpose, Purpose::Prefetch | Purpose::Pin);
+        let read_ahead = request.namespace().read_ahead * if is_job { 4 } else { 1 };
         Cursor {
             fills: self.clone(),
-            ask: ask.clone(),
+            request: request.clone(),
             version: version.clone(),
             fill: version.attachment(),
             access,
@@ -138,12 +138,12 @@ impl Cursor {
     }
 
     async fn wait(&mut self, is_live: bool) -> Result<Ready, Failure> {
-        let (fill, ask) = (self.fill.clone(), self.ask.clone());
+        let (fill, request) = (self.fill.clone(), self.request.clone());
         loop {
             let landed = fill.landed.notified();
             let step = self.step()?;
             let _waiting =
-                (is_live && matches!(step, Step::Wait(_))).then(|| ask.awaiting_origin());
+                (is_live && matches!(step, Step::Wait(_))).then(|| request.awaiting_origin());
             match step {
                 Step::Wait(true) => {
                     let _ = tokio::time::timeout(RECHECK, landed).await;

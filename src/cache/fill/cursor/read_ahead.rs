@@ -20,7 +20,7 @@ const RUN_FACTOR: u64 = 4;
 const CONFIRM_WAIT: Duration = Duration::from_secs(1);
 /// Flights started for one byte before the reader concludes that it will never get it.
 const FRUITLESS_FLIGHTS: u32 = 8;
-/// With less than this to go, further ranges_at_once would be over before they had paid for themselves.
+/// With less than this to go, further ranges would be over before they had paid for themselves.
 const WORTH_SPLITTING: u64 = 2 << 20;
 /// A crowd's rate says more about this machine than about the origin.
 const MOST_READERS_TO_SPLIT: usize = 16;
@@ -48,7 +48,7 @@ impl Cursor {
     /// The end of what is wanted now, and the end of what a new flight may ask for.
     pub(super) fn horizon_and_reach(&self) -> (u64, u64) {
         let (end, length, layout) = (self.rest().end, self.version.length(), self.version.layout);
-        let sequential = self.run > 0 && self.ask.namespace().read_ahead > 0;
+        let sequential = self.run > 0 && self.request.namespace().read_ahead > 0;
         let run = if sequential { (self.run + end - self.start).max(FIRST_AHEAD) } else { 0 };
         let horizon = end.saturating_add(run).min(self.at + self.window.size());
         (
@@ -77,7 +77,7 @@ impl Cursor {
     }
 
     fn tune_parallelism(&mut self, state: &mut State) {
-        let namespace = self.ask.namespace();
+        let namespace = self.request.namespace();
         let limit = namespace.parallel_ranges.min(namespace.origin_connections);
         let to_go = self.horizon_and_reach().1.saturating_sub(self.at);
         let splits = limit > 1
@@ -113,7 +113,11 @@ impl Cursor {
             };
             let (verdicts, host) = (
                 &self.fills.parallelism,
-                state.headroom.as_ref().map(|headroom| headroom.host()).unwrap_or_default(),
+                state
+                    .host_capacity
+                    .as_ref()
+                    .map(|host_capacity| host_capacity.host())
+                    .unwrap_or_default(),
             );
             let known = || {
                 verdicts
@@ -139,7 +143,7 @@ impl Cursor {
         reach: u64,
     ) -> Result<bool, Failure> {
         let (mut from, mut gamble, mut flights) = (self.at, false, Vec::new());
-        // The stripes of all ranges_at_once lie within the window, so that none has to rest.
+        // The stripes of all ranges lie within the window, so that none has to rest.
         let stripe = if self.ranges_at_once > 1 {
             (self.window.size() / self.ranges_at_once.max(4) as u64).max(WORTH_SPLITTING / 4)
         } else {
@@ -195,7 +199,7 @@ impl Cursor {
 
     fn launch(&mut self, state: &mut State, span: crate::policy::range::Span) {
         self.own.push(span.clone());
-        flight::launch(&self.fills, &self.ask, &self.version, state, span);
+        flight::launch(&self.fills, &self.request, &self.version, state, span);
     }
 
     fn may_launch(&self, state: &State, demand: &mut Demand, missing: u64) -> Result<(), Failure> {
@@ -221,15 +225,16 @@ impl Cursor {
 
     /// Waits until the origin has confirmed the version for the first missing block, if that is near.
     pub async fn confirm(&mut self) -> Result<(), Failure> {
-        let near = self.at..self.rest().end.min(self.at + self.ask.namespace().read_ahead.max(1));
+        let near =
+            self.at..self.rest().end.min(self.at + self.request.namespace().read_ahead.max(1));
         let Some(missing) = self.version.first_missing(&near).filter(|_| self.access.is_ok())
         else {
             return Ok(());
         };
         self.window.grow_to(missing - self.at + 1);
         let (fill, blocked) = (self.fill.clone(), missing == self.at);
-        let ask = self.ask.clone();
-        let _waiting = ask.awaiting_origin();
+        let request = self.request.clone();
+        let _waiting = request.awaiting_origin();
         let confirmed = async {
             loop {
                 let landed = fill.landed.notified();

@@ -16,10 +16,10 @@ use tokio::time::{Instant, Interval, MissedTickBehavior};
 use super::Fills;
 use super::download::RangeBody;
 use super::state::{Fill, Progress, RangeSupport, State};
-use crate::cache::request::Ask;
+use crate::cache::request::Request;
 use crate::origin::Failure;
 use crate::policy::range::Span;
-use crate::store::{Held, Lease, Pieces, Store, UNKNOWN};
+use crate::store::{Lease, Pieces, Store, UNKNOWN, VersionHandle};
 
 const TICK: Duration = Duration::from_millis(100);
 /// How long a flight waits for a reader to turn up or come back.
@@ -29,8 +29,8 @@ impl Fills {
     /// Makes a flight of the response to a miss or a revalidation.
     pub(in crate::cache) fn adopt(
         self: &Arc<Self>,
-        ask: &Arc<Ask>,
-        version: &Held,
+        request: &Arc<Request>,
+        version: &VersionHandle,
         response: RangeBody,
         support: RangeSupport,
     ) {
@@ -43,27 +43,27 @@ impl Fills {
         }
         let id = state.add_flight(response.span.clone());
         answered(&mut state, id, &response);
-        start(self, ask, version, &mut state, id, Some(response));
+        start(self, request, version, &mut state, id, Some(response));
     }
 }
 
 /// Starts a flight for `span`, and returns its id.
 pub fn launch(
     fills: &Arc<Fills>,
-    ask: &Arc<Ask>,
-    version: &Held,
+    request: &Arc<Request>,
+    version: &VersionHandle,
     state: &mut State,
     span: Span,
 ) -> u64 {
     let id = state.add_flight(span);
-    start(fills, ask, version, state, id, None);
+    start(fills, request, version, state, id, None);
     id
 }
 
 fn start(
     fills: &Arc<Fills>,
-    ask: &Arc<Ask>,
-    version: &Held,
+    request: &Arc<Request>,
+    version: &VersionHandle,
     state: &mut State,
     id: u64,
     response: Option<RangeBody>,
@@ -71,12 +71,12 @@ fn start(
     let mut tick = tokio::time::interval_at(Instant::now() + TICK, TICK);
     tick.set_missed_tick_behavior(MissedTickBehavior::Delay);
     let next = state.flight(id).map_or(0, |flight| flight.next);
-    let parts = (fills.clone(), ask.clone(), version.clone(), version.lease(0..0));
+    let parts = (fills.clone(), request.clone(), version.clone(), version.lease(0..0));
     let flight = move || {
-        let (fills, ask, version, _lease) = parts;
+        let (fills, request, version, _lease) = parts;
         Flight {
             fills,
-            ask,
+            request,
             fill: version.attachment(),
             version,
             id,
@@ -90,16 +90,16 @@ fn start(
     // A runtime that is shutting down drops a new task at once, and `Flight::drop` takes the lock
     // that the caller holds. So the task is given only the parts, and makes the flight when it runs.
     fills.context.tasks.spawn(async move { Flight::run(flight(), response).await });
-    let small = version.length() < ask.namespace().fill_below && !Store::writes_inline(version);
+    let small = version.length() < request.namespace().fill_below && !Store::writes_inline(version);
     if small && !version.is_removed() && !std::mem::replace(&mut state.completing, true) {
-        fills.context.spawn(fills.clone().complete(ask.clone(), version.clone()));
+        fills.context.spawn(fills.clone().complete(request.clone(), version.clone()));
     }
 }
 
 fn answered(state: &mut State, id: u64, response: &RangeBody) {
-    state.headroom = Some(response.body.headroom());
+    state.host_capacity = Some(response.body.host_capacity());
     state.latency = response.latency;
-    state.shortcut = response.shortcut.clone();
+    state.resolved_url = response.resolved_url.clone();
     if let Some(flight) = state.flight(id) {
         flight.last_moved = Instant::now();
         flight.answered.get_or_insert(flight.last_moved);
@@ -108,8 +108,8 @@ fn answered(state: &mut State, id: u64, response: &RangeBody) {
 
 struct Flight {
     fills: Arc<Fills>,
-    ask: Arc<Ask>,
-    version: Held,
+    request: Arc<Request>,
+    version: VersionHandle,
     fill: Arc<Fill>,
     id: u64,
     next: u64,

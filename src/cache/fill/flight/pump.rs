@@ -45,10 +45,10 @@ impl Flight {
                 Interest::None => idle >= DESERTED,
                 Interest::Later => {
                     can_reopen()
-                        && (idle >= LONGEST_REST || (idle >= TICK && response.body.is_in_the_way()))
+                        && (idle >= LONGEST_REST || (idle >= TICK && response.body.is_contended()))
                 }
                 Interest::Now => {
-                    response.body.is_in_the_way() && fill.state.lock().is_speculative(self.id)
+                    response.body.is_contended() && fill.state.lock().is_speculative(self.id)
                 }
             };
             if !closing && (self.next >= end || gives_up) {

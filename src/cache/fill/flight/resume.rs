@@ -5,7 +5,7 @@ use super::{DESERTED, Flight, answered};
 use crate::cache::fill::download::{self, RangeBody};
 use crate::cache::fill::plan::Interest;
 use crate::origin::Failure;
-use crate::policy::storable::is_passing_error;
+use crate::policy::storable::is_transient_error;
 use std::time::Duration;
 use tokio::time::Instant;
 
@@ -54,12 +54,12 @@ impl Flight {
             failures += if matches!(failure, Failure::Timeout { .. }) { 2 } else { 0 };
             let backoff = FIRST_BACKOFF * (1 << (failures - 1).min(6));
             let wait = match failure {
-                Failure::Status { status, retry_after } if is_passing_error(status) => {
+                Failure::Status { status, retry_after } if is_transient_error(status) => {
                     retry_after.unwrap_or_default().max(backoff)
                 }
-                Failure::Refused { status, .. } if is_passing_error(status) => backoff,
+                Failure::Refused { status, .. } if is_transient_error(status) => backoff,
                 // Nothing says which of its bytes are the bad ones.
-                Failure::Disowned(_) => {
+                Failure::FailedInTrailer(_) => {
                     return Err(self.fills.reject(&self.version, &failure.to_string()));
                 }
                 _ if failure.is_outage() => backoff,
@@ -71,7 +71,7 @@ impl Flight {
             }
             tracing::debug!(%failure, at = self.next, "resuming a fill");
             if matches!(failure, Failure::Broken { .. } | Failure::Timeout { .. }) {
-                self.ask.origin.prefer_next_server();
+                self.request.origin.prefer_next_server();
             }
             self.finish_write().await;
             self.save();
@@ -121,24 +121,24 @@ impl Flight {
     }
 
     async fn request(&mut self) -> Result<Option<RangeBody>, Failure> {
-        let request = {
+        let range_request = {
             let mut state = self.fill.state.lock();
             let end =
                 state.flight(self.id).map_or(0, |flight| flight.end).min(self.version.length());
             download::RangeRequest {
-                ask: &self.ask,
+                request: &self.request,
                 version: &self.version,
                 span: self.next..end,
                 support: state.ranges,
-                shortcut: state.shortcut.clone(),
+                resolved_url: state.resolved_url.clone(),
             }
         };
-        let asked_to = request.span.end;
-        if request.span.is_empty() {
+        let asked_to = range_request.span.end;
+        if range_request.span.is_empty() {
             return Ok(None);
         }
         let Some((response, support)) =
-            self.while_wanted(self.fills.request_range(request)).await.transpose()?
+            self.while_wanted(self.fills.request_range(range_request)).await.transpose()?
         else {
             return Ok(None);
         };
