@@ -148,7 +148,7 @@ fn summary(engine: &Engine, version: &VersionHandle) -> Summary {
     let head = version.head.load();
     let entry = &version.entry;
     let spans = version.cached_spans();
-    let standing = engine.store.catalog_summary(version.id);
+    let summary = engine.store.catalog_summary(version.id);
     let length = version.length();
     let cached_bytes = spans.iter().map(|span| span.end - span.start).sum();
     let rules = engine
@@ -174,13 +174,13 @@ fn summary(engine: &Engine, version: &VersionHandle) -> Summary {
         content_type: fields::text(&head.headers, header::CONTENT_TYPE).map(str::to_owned),
         size_bytes: (length != UNKNOWN).then_some(length),
         cached_bytes,
-        disk_bytes: standing.disk_bytes,
+        disk_bytes: summary.disk_bytes,
         percent: if length == 0 { 100.0 } else { 100.0 * cached_bytes as f64 / length as f64 },
         map: map(&spans, length),
         ttl_seconds: ttl,
-        last_used_at: standing.last_used,
-        pinned: standing.pinned,
-        marked: standing.marked,
+        last_used_at: summary.last_used,
+        pinned: summary.pinned,
+        marked: summary.marked,
         superseded: version.role() == Role::Superseded,
     }
 }

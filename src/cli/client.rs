@@ -89,7 +89,11 @@ impl Client {
                 "no server is running on {}; start `rangecache serve`, or give its --cache-dir",
                 dir.display()
             ))),
-            Err(_) => Self::open(config).await,
+            Err(_) => Self::open(config).await.or_else(|exit| {
+                // A server that was just starting may have taken the directory first.
+                let started = std::os::unix::net::UnixStream::connect(&socket.path).is_ok();
+                if started { Ok(Self::over(socket, None)) } else { Err(exit) }
+            }),
         }
     }
 

@@ -27,8 +27,8 @@ pub async fn evict(
     Evict { object, prefix, mark }: Evict,
     output: Output,
 ) -> Result<(), Exit> {
-    let request = EvictRequest { object, prefix, mark };
-    let request = async |client: &Client| client.post::<Evicted>("/v1/evict", &request).await;
+    let wanted = EvictRequest { object, prefix, mark };
+    let request = async |client: &Client| client.post::<Evicted>("/v1/evict", &wanted).await;
     let [client] = clients else {
         let cells = |all: &[&Evicted]| {
             vec![

@@ -251,7 +251,7 @@ impl Store {
                 self.index.state().request_scan();
             }
             if was_present && !disk.is_present() {
-                self.space.report_kept_trouble();
+                self.space.request_repair();
             }
         }
     }

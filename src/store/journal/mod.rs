@@ -179,7 +179,11 @@ impl Journal {
         record: Option<JournalRecord>,
     ) -> Restored {
         let Some(record) = record else {
-            tracing::error!(folder = folder.name(), name, "a note is damaged or unreadable");
+            tracing::error!(
+                folder = folder.name(),
+                name,
+                "a journal record is damaged or unreadable"
+            );
             for id in self.perhaps_named(folder, &name) {
                 self.space.spare(id);
             }

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::fs::{self, File, TryLockError};
 use std::io;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -50,7 +51,7 @@ impl Manifest {
     pub fn open_or_create(dir: &Path, key_path: &Path) -> Result<Unlocked, StoreError> {
         Self::read_copies(dir)?;
         files::create_dirs(dir).at("create the cache directory", dir)?;
-        let lock = lock(&dir.join("lock"), dir)?;
+        let lock = lock(&dir.join("lock"), dir, || std::thread::sleep(Duration::from_millis(2)))?;
         let editing = lock_for_editing(dir)?;
         let (manifest, master) = match Self::unlock(dir, key_path)? {
             Some(opened) => opened,
@@ -199,17 +200,23 @@ fn is_sound(document: &Value) -> Option<bool> {
 }
 
 /// Held until the file is dropped or the process ends, however it ends.
-fn lock(path: &Path, dir: &Path) -> Result<File, StoreError> {
+fn lock(path: &Path, dir: &Path, mut pause: impl FnMut()) -> Result<File, StoreError> {
     let file = files::private().create(true).open(path).or_else(|error| match error.kind() {
         // A disk that has turned read-only is no reason not to serve.
         io::ErrorKind::ReadOnlyFilesystem => File::open(path).map_err(|_| error),
         _ => Err(error),
     });
     let file = file.at("write in the cache directory", dir)?;
-    match file.try_lock() {
-        Ok(()) => Ok(file),
-        Err(TryLockError::WouldBlock) => Err(StoreError::InUse(dir.to_owned())),
-        Err(TryLockError::Error(error)) => Err(error).at("lock", path),
+    // A command that finds no server takes the lock for a moment, which must not stop one starting.
+    const PATIENCE: Duration = Duration::from_secs(2);
+    let began = Instant::now();
+    loop {
+        match file.try_lock() {
+            Ok(()) => return Ok(file),
+            Err(TryLockError::WouldBlock) if began.elapsed() < PATIENCE => pause(),
+            Err(TryLockError::WouldBlock) => return Err(StoreError::InUse(dir.to_owned())),
+            Err(TryLockError::Error(error)) => return Err(error).at("lock", path),
+        }
     }
 }
 
@@ -221,6 +228,15 @@ pub fn lock_for_editing(dir: &Path) -> Result<File, StoreError> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_directory_that_is_given_up_meanwhile_opens() {
+        let home = tempfile::tempdir().unwrap();
+        let path = home.path().join("lock");
+        let mut first = Some(lock(&path, home.path(), || {}).unwrap());
+        assert!(lock(&path, home.path(), || first = None).is_ok());
+        assert!(first.is_none());
+    }
 
     #[test]
     fn an_upgrade_that_fails_goes_on_from_the_step_that_failed() {

@@ -141,7 +141,7 @@ impl Bodies {
         let Some(dropped) = self.blocks.remove(version.body(), blocks, io) else { return };
         self.account(version, &dropped);
         if self.space.is_kept(version.id) {
-            self.space.report_kept_trouble();
+            self.space.request_repair();
         }
     }
 

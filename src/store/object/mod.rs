@@ -322,7 +322,7 @@ impl Objects {
     /// Removes a version whose bytes are wrong, even if it is pinned.
     pub fn discard(&self, version: &VersionHandle) {
         if self.space.is_kept(version.id) {
-            self.space.report_kept_trouble();
+            self.space.request_repair();
         }
         self.keep(version, Keeper::Pin, false);
         self.remove(version);
@@ -350,7 +350,7 @@ impl Objects {
                 return false;
             }
             if version.role() != Role::Unsent {
-                self.space.report_kept_trouble();
+                self.space.request_repair();
                 version.set_role(Role::Superseded);
                 version.unsaved.lock().version = true;
             }

@@ -77,7 +77,7 @@ pub struct Space {
     home_limit: AtomicU64,
     written_while_loading: AtomicU64,
     /// A kept version has lost blocks or been superseded.
-    kept_trouble: AtomicBool,
+    repair_due: AtomicBool,
 }
 
 impl Space {
@@ -96,7 +96,7 @@ impl Space {
             eviction_due,
             home_limit: AtomicU64::new(home_limit),
             written_while_loading: AtomicU64::new(0),
-            kept_trouble: AtomicBool::new(false),
+            repair_due: AtomicBool::new(false),
         }
     }
 
@@ -191,13 +191,13 @@ impl Space {
         self.catalog.lock().get(id).is_some_and(|item| item.keepers != 0)
     }
 
-    pub fn report_kept_trouble(&self) {
-        self.kept_trouble.store(true, Relaxed);
+    pub fn request_repair(&self) {
+        self.repair_due.store(true, Relaxed);
     }
 
     /// Whether any kept version has lost blocks or been superseded since the last call.
     pub fn take_repair_due(&self) -> bool {
-        self.kept_trouble.swap(false, Relaxed)
+        self.repair_due.swap(false, Relaxed)
     }
 
     // Room.

@@ -15,7 +15,7 @@ pub fn evaluate(
     queued: Option<&Record>,
     known: &Known,
 ) -> Result<Remote, Problem> {
-    let request_head = &request.head.headers;
+    let sent = &request.head.headers;
     let replaces = queued.map_or(&known.remote, |queued| &queued.replaces).clone();
     if !request.head.conditional {
         return Ok(replaces);
@@ -24,9 +24,9 @@ pub fn evaluate(
         (Some(queued), _) => queued.content.as_ref().map(|content| local_headers(queued, content)),
         (None, Remote::Present(_)) => Some(known.headers.clone()),
         (None, Remote::Absent) => None,
-        (None, Remote::Unknown | Remote::Any) => return defer_to_upload(request_head),
+        (None, Remote::Unknown | Remote::Any) => return defer_to_upload(sent),
     };
-    if !hold(request_head, current.as_ref()) {
+    if !hold(sent, current.as_ref()) {
         return Err(Problem::new(
             StatusCode::PRECONDITION_FAILED,
             "the object is not in the state that the request names",
@@ -36,10 +36,10 @@ pub fn evaluate(
 }
 
 /// `current` is the object's headers, or None if there is no object.
-fn hold(request_head: &HeaderMap, current: Option<&HeaderMap>) -> bool {
-    let has_if_match = request_head.contains_key(header::IF_MATCH);
+fn hold(sent: &HeaderMap, current: Option<&HeaderMap>) -> bool {
+    let has_if_match = sent.contains_key(header::IF_MATCH);
     let Some(current) = current else { return !has_if_match };
-    let mut conditions = request_head.clone();
+    let mut conditions = sent.clone();
     conditions.remove(header::IF_MODIFIED_SINCE);
     let hold_for = |state: &HeaderMap| {
         !matches!(conditional::judge(&conditions, state), Verdict::Failed | Verdict::NotModified)
@@ -53,9 +53,9 @@ fn hold(request_head: &HeaderMap, current: Option<&HeaderMap>) -> bool {
 }
 
 /// Where nothing is known, the upload carries the condition out, if it is one that it can.
-fn defer_to_upload(request_head: &HeaderMap) -> Result<Remote, Problem> {
-    let if_match: Vec<_> = fields::list(request_head, header::IF_MATCH).collect();
-    match (fields::text(request_head, header::IF_NONE_MATCH), &if_match[..]) {
+fn defer_to_upload(sent: &HeaderMap) -> Result<Remote, Problem> {
+    let if_match: Vec<_> = fields::list(sent, header::IF_MATCH).collect();
+    match (fields::text(sent, header::IF_NONE_MATCH), &if_match[..]) {
         (Some("*"), []) => Ok(Remote::Absent),
         (None, [etag]) if *etag != "*" => Ok(Remote::Present(Identity {
             etag: Some((*etag).to_owned()),

@@ -126,7 +126,7 @@ impl Cursor {
                     .map(|(count, _)| count)
             };
             if let Some(count) = state.ranges_at_once.observe(seen, known) {
-                tracing::debug!(host, count, "written on a number of parallel ranges");
+                tracing::debug!(host, count, "settled on a number of parallel ranges");
                 verdicts.insert(host.to_owned(), (count, seen.now));
             }
         }
