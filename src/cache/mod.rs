@@ -6,6 +6,7 @@
 
 mod context;
 mod fill;
+mod identity;
 mod invalidate;
 mod locate;
 mod lookup;

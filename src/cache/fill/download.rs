@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
-use http::{HeaderMap, Method, StatusCode, header};
+use http::{Method, StatusCode, header};
 
 use super::Fills;
 use super::state::RangeSupport;
+use crate::cache::identity::is_same_version;
 use crate::cache::request::Request;
 use crate::origin::{Download, Failure, Reply, ResolvedUrl};
 use crate::policy::range::{ContentRange, Extent, Span, Spec, may_refuse_ranges};
@@ -38,13 +39,6 @@ impl RangeBody {
             body: reply.body,
         }
     }
-}
-
-/// Whether a response carries the very bytes of a version. `length` is that of the whole, if stated.
-pub fn is_same_version(version: &Version, headers: &HeaderMap, length: Option<u64>) -> bool {
-    version.validator().is_some_and(|validator| validator.matches(headers))
-        && fields::content_coding(headers) == fields::content_coding(&version.head.load().headers)
-        && (version.length() == UNKNOWN || length.is_none_or(|length| length == version.length()))
 }
 
 pub struct RangeRequest<'a> {
@@ -115,7 +109,7 @@ impl Fills {
                 }
                 continue;
             }
-            if !is_same_version(version, &reply.headers, extent.length()) {
+            if !is_same_version(version, &reply, extent.length()) {
                 return Err(Failure::Changed);
             }
             self.context

@@ -20,7 +20,7 @@ use tokio::time::Instant;
 
 pub use active::FlightInfo;
 pub use cursor::{Cursor, OriginAccess, Ready};
-pub use download::{RangeBody, is_same_version};
+pub use download::RangeBody;
 pub use plan::{first_lacking, will_land};
 pub use state::RangeSupport;
 

@@ -44,6 +44,8 @@ pub struct Fill {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum RangeSupport {
+    /// The reply says nothing either way.
+    Unknown,
     #[default]
     Works,
     /// The origin answers a range with the whole.

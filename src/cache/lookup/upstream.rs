@@ -6,7 +6,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use http::{HeaderMap, Method, StatusCode, header};
 
 use crate::cache::context::Context;
-use crate::cache::fill::{Fills, RangeBody, RangeSupport, is_same_version};
+use crate::cache::fill::{Fills, RangeBody, RangeSupport};
+use crate::cache::identity::is_same_version;
 use crate::cache::relay::Forwarded;
 use crate::cache::request::{Purpose, Request};
 use crate::origin::{Failure, OriginRequest, Reply};
@@ -124,7 +125,7 @@ impl Upstream {
         let (request, tailored) = (&self.request, self.form != Form::AsSent);
         let mut range = self.first_range(self.context.store.layout.payload());
         let mut stored = self.stored.clone();
-        let mut support = RangeSupport::Works;
+        let mut support = RangeSupport::Unknown;
         request.origin.traffic.revalidations.add(stored.is_some().into());
         loop {
             let reply = request.origin.fetch(&self.call(range, stored.as_ref())).await?;
@@ -201,7 +202,7 @@ impl Upstream {
                 &self.request,
                 &version,
                 RangeBody::new(reply, &extent),
-                RangeSupport::Works,
+                RangeSupport::Unknown,
             );
         }
         Ok(Fetched::Stored { version, status, own_headers, shareable })
@@ -248,7 +249,7 @@ impl Upstream {
                 && *old.selector() == selector
                 && validator.is_some()
                 && length != UNKNOWN
-                && is_same_version(old, &reply.headers, Some(length))
+                && is_same_version(old, &reply, Some(length))
         });
         if let Some(twin) = twin {
             return self.renew(twin, reply, extent);
@@ -291,7 +292,7 @@ fn is_same(request: &Request, stored: &VersionHandle, reply: &Reply, extent: &Ex
                 && extent.length().is_none_or(|length| length == stored.length())
         }
         StatusCode::OK | StatusCode::PARTIAL_CONTENT => {
-            extent.length().is_some() && is_same_version(stored, &reply.headers, extent.length())
+            extent.length().is_some() && is_same_version(stored, reply, extent.length())
         }
         _ => false,
     }

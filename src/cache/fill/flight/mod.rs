@@ -36,7 +36,7 @@ impl Fills {
     ) {
         let fill = version.attachment::<Fill>();
         let mut state = fill.state.lock();
-        state.ranges = support;
+        state.ranges = if support == RangeSupport::Unknown { RangeSupport::Works } else { support };
         // What surely fits is read back once the trailer has named its algorithm, which is far cheaper.
         if response.announces_checksum && version.length() > self.read_ahead.size {
             fill.hashing.lock().get_or_insert_with(super::verify::Running::of_every_kind);
