@@ -18,6 +18,9 @@ pub enum Algorithm {
     Sha1,
     Sha256,
     Sha512,
+    /// MD5 as Content-MD5 states it. Stores get that header wrong and clients ignore it, so a
+    /// mismatch only keeps a body out of the cache. It is last so that other mismatches come first.
+    ContentMd5,
 }
 
 pub type Checksums = BTreeMap<Algorithm, Bytes>;
@@ -38,13 +41,18 @@ impl Algorithm {
         })
     }
 
+    /// The algorithm under which its value is computed.
+    pub fn function(self) -> Self {
+        if self == Self::ContentMd5 { Self::Md5 } else { self }
+    }
+
     pub fn name(self) -> &'static str {
-        ["crc32", "crc32c", "md5", "sha", "sha-256", "sha-512"][self as usize]
+        ["crc32", "crc32c", "md5", "sha", "sha-256", "sha-512", "md5"][self as usize]
     }
 
     /// Hex and base64 of one size never have the same length, so either is accepted anywhere.
     pub fn decode(self, text: &str) -> Option<Bytes> {
-        let size = [4, 4, 16, 20, 32, 64][self as usize];
+        let size = [4, 4, 16, 20, 32, 64, 16][self as usize];
         let text = text.split(';').next()?.trim().trim_matches([':', '"']);
         // RFC 3230 lets a CRC go without its leading zeros.
         let padded = if size == 4 { format!("{text:0>8}") } else { text.to_owned() };
@@ -64,12 +72,12 @@ pub fn stated(headers: &HeaderMap, whole: bool) -> Checksums {
         .into_iter()
         .chain(of_body)
         .flat_map(|name| fields::list(headers, name));
-    let md5 = fields::text(headers, "content-md5").filter(|_| whole).map(|value| ("md5", value));
-    let decoded =
-        items.filter_map(|item| item.split_once('=')).chain(md5).filter_map(|(name, value)| {
-            let algorithm = Algorithm::named(name)?;
-            Some((algorithm, algorithm.decode(value)?))
-        });
+    let md5 = fields::text(headers, "content-md5").filter(|_| whole);
+    let decoded = items
+        .filter_map(|item| item.split_once('='))
+        .filter_map(|(name, value)| Some((Algorithm::named(name)?, value)))
+        .chain(md5.map(|value| (Algorithm::ContentMd5, value)))
+        .filter_map(|(algorithm, value)| Some((algorithm, algorithm.decode(value)?)));
     decoded.collect()
 }
 
@@ -81,10 +89,13 @@ pub fn is_announced(headers: &HeaderMap) -> bool {
     fields::list(headers, "trailer").any(is_checksum)
 }
 
-/// The first algorithm in which both have a value and the values differ.
-pub fn conflict(ours: &Checksums, theirs: &Checksums) -> Option<Algorithm> {
-    ours.iter()
-        .find(|(algorithm, value)| theirs.get(algorithm).is_some_and(|other| other != *value))
+/// The first of the `expected` checksums that was computed, and with another value.
+pub fn conflict(expected: &Checksums, computed: &Checksums) -> Option<Algorithm> {
+    expected
+        .iter()
+        .find(|(algorithm, value)| {
+            computed.get(&algorithm.function()).is_some_and(|other| other != *value)
+        })
         .map(|(algorithm, _)| *algorithm)
 }
 

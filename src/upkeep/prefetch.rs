@@ -39,7 +39,8 @@ async fn run(engine: &Arc<Engine>, request: &Arc<Request>, job: &Job) -> Result<
         check_room(engine, &span)?;
         match fill(&opened, span, job).await {
             Err(Failure::Changed) => {}
-            done => return Ok(done?),
+            Err(failure) => return Err(failure.into()),
+            Ok(()) => return Ok(engine.fills.confirm_checksums(opened.version()).await?),
         }
     }
     Err(Failure::Changed.into())

@@ -57,11 +57,26 @@ impl Fills {
                 self.context.store.record_checksums(version, running.hasher.finish()),
             );
         }
-        // A checksum that came in a trailer was not known in time to be computed on the way.
-        if version.awaits_verification() && version.is_complete() && fill.rejected.get().is_none() {
+        if version.integrity().fails_only_content_md5() {
+            self.reject_if_mismatched(version, Verdict::Mismatch(Algorithm::ContentMd5));
+        } else if version.awaits_verification()
+            && version.is_complete()
+            && fill.rejected.get().is_none()
+        {
+            // A checksum that came in a trailer was not known in time to be computed on the way.
             self.verify_from_disk(version, Vec::new()).await?;
         }
         fill.rejected.get().cloned().map_or(Ok(()), Err)
+    }
+
+    /// For a job that has fetched a version: fails if a checksum keeps it out of the cache.
+    pub async fn confirm_checksums(&self, version: &VersionHandle) -> Result<(), Failure> {
+        self.await_verification(version).await?;
+        if version.integrity().fails_only_content_md5() {
+            let cause = "its bytes do not match its Content-MD5, so it is not kept";
+            return Err(Failure::BadAnswer(cause.into()));
+        }
+        Ok(())
     }
 
     pub async fn verify_from_disk(
@@ -87,12 +102,24 @@ impl Fills {
         failure
     }
 
-    /// Discards a version that failed a checksum. True if it did.
+    /// Discards a version that failed a checksum. True if it did. Its readers go on if that was
+    /// only Content-MD5.
     pub fn reject_if_mismatched(&self, version: &VersionHandle, verdict: Verdict) -> bool {
         let Verdict::Mismatch(algorithm) = verdict else { return false };
+        let spares_readers = algorithm == Algorithm::ContentMd5;
+        if spares_readers && version.is_removed() {
+            return true;
+        }
         tracing::warn!(version = %version.id, algorithm = algorithm.name(), "discarding a version that fails its checksum");
         self.context.store.metrics.checksum_failures.add(1);
-        self.reject(version, &format!("its bytes do not match its {} checksum", algorithm.name()));
+        if spares_readers {
+            self.context.store.discard(version);
+        } else {
+            self.reject(
+                version,
+                &format!("its bytes do not match its {} checksum", algorithm.name()),
+            );
+        }
         true
     }
 

@@ -21,12 +21,13 @@ impl Hasher {
         let start = |algorithm| match algorithm {
             Algorithm::Crc32 => State::Crc32(crc32fast::Hasher::new()),
             Algorithm::Crc32c => State::Crc32c(0),
-            Algorithm::Md5 => State::Md5(md5::Md5::new()),
+            Algorithm::Md5 | Algorithm::ContentMd5 => State::Md5(md5::Md5::new()),
             Algorithm::Sha1 => State::Sha(digest::Context::new(&digest::SHA1_FOR_LEGACY_USE_ONLY)),
             Algorithm::Sha256 => State::Sha(digest::Context::new(&digest::SHA256)),
             Algorithm::Sha512 => State::Sha(digest::Context::new(&digest::SHA512)),
         };
-        let distinct: std::collections::BTreeSet<_> = algorithms.into_iter().collect();
+        let distinct: std::collections::BTreeSet<_> =
+            algorithms.into_iter().map(Algorithm::function).collect();
         Self(distinct.into_iter().map(|algorithm| (algorithm, start(algorithm))).collect())
     }
 
@@ -63,10 +64,15 @@ pub struct Integrity {
 }
 
 impl Integrity {
+    /// Whether the bytes have met every stated checksum but Content-MD5, and failed that.
+    pub fn fails_only_content_md5(&self) -> bool {
+        self.computed.contains_key(&Algorithm::Md5) && self.unverified() == [Algorithm::ContentMd5]
+    }
+
     pub fn unverified(&self) -> Vec<Algorithm> {
         self.stated
             .iter()
-            .filter(|(algorithm, value)| self.computed.get(algorithm) != Some(value))
+            .filter(|(algorithm, value)| self.computed.get(&algorithm.function()) != Some(value))
             .map(|(algorithm, _)| *algorithm)
             .collect()
     }

@@ -46,18 +46,19 @@ impl Verifier {
         }
     }
 
-    /// Holds new checksums against those stated or computed before, and records them if all agree.
+    /// Holds new checksums against those stated or computed before, and records them if all
+    /// but Content-MD5 agree.
     pub fn record_checksums(&self, version: &VersionHandle, computed: Checksums) -> Verdict {
         let known = version.integrity();
-        if let Some(algorithm) =
-            conflict(&computed, &known.stated).or_else(|| conflict(&computed, &known.computed))
-        {
+        let mismatch =
+            conflict(&known.computed, &computed).or_else(|| conflict(&known.stated, &computed));
+        if let Some(algorithm) = mismatch.filter(|&algorithm| algorithm != Algorithm::ContentMd5) {
             return Verdict::Mismatch(algorithm);
         }
         if version.change_integrity(|integrity| integrity.computed.extend(computed)) {
             self.dirty.add_version(version);
         }
-        Verdict::Sound
+        mismatch.map_or(Verdict::Sound, Verdict::Mismatch)
     }
 
     /// Reads a version through for SHA-256, every algorithm known of it, and `more`. After each

@@ -62,6 +62,7 @@ impl PinFetch {
             }
             // Blocks from before a crash were never synced, so only reading them shows that they are there.
             engine.fills.verify_from_disk(version, Vec::new()).await?;
+            engine.fills.confirm_checksums(version).await?;
             if version.is_complete() && !version.is_removed() {
                 let finish = move |record: &mut Record| {
                     record.whole = Some(id);

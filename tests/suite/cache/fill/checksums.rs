@@ -56,7 +56,11 @@ fn check_every_form(size: u64, in_trailer: bool) {
         }
         proxy.get(&right).assert_serves(&file);
         eventually("the sound copy to be kept", || proxy.holds(&right));
-        assert_never_whole(&proxy, &wrong);
+        if header == "Content-MD5" {
+            proxy.get(&wrong).assert_serves(&origin.file(&wrong).unwrap());
+        } else {
+            assert_never_whole(&proxy, &wrong);
+        }
         eventually("the bad copy to go", || {
             proxy.ask(&wrong).only_if_cached().try_begin().is_some_and(|t| t.finish().status == 504)
         });
@@ -148,4 +152,48 @@ fn a_trailer_is_checked_on_an_object_larger_than_the_cache() {
     }
     proxy.get("/right").assert_serves(&file);
     assert_never_whole(&proxy, "/wrong");
+}
+
+fn with_wrong(header: &str, size: u64) -> File {
+    File::new(size).with(header, &checksum(header, "md5", &File::new(1)))
+}
+
+#[test]
+fn a_wrong_content_md5_is_delivered_to_every_reader_and_never_as_a_hit() {
+    let (origin, proxy) = setup_with(&["--max-size", "16MiB"]);
+    for size in [100, 2 * MIB, 24 * MIB] {
+        let path = format!("/{size}");
+        let file = origin.put(&path, with_wrong("Content-MD5", size));
+        let behind = (size == 2 * MIB).then(|| proxy.ask(&path).begin());
+        proxy.get(&path).assert_serves(&file);
+        proxy.get(&path).assert_serves(&file).assert_cache_status("fwd=uri-miss");
+        if let Some(behind) = behind {
+            behind.finish().assert_serves(&file);
+        }
+    }
+}
+
+#[test]
+fn content_md5_does_not_excuse_a_wrong_digest() {
+    let (origin, proxy) = setup();
+    let file = with_wrong("Digest", MIB);
+    let right = checksum("Content-MD5", "md5", &file);
+    origin.put("/one", file.with("Content-MD5", &right));
+    let wrong = checksum("Repr-Digest", "sha-256", &File::new(1));
+    origin.put("/both", with_wrong("Content-MD5", MIB).with("Repr-Digest", &wrong));
+    assert_never_whole(&proxy, "/one");
+    assert_never_whole(&proxy, "/both");
+}
+
+#[test]
+fn a_job_fails_for_an_object_that_a_checksum_keeps_out() {
+    let (origin, proxy) = setup_admin(&[]);
+    for (header, cause) in [("Content-MD5", "Content-MD5"), ("Digest", "md5 checksum")] {
+        for command in ["prefetch", "pin"] {
+            let path = format!("/{command}/{}", header.len());
+            origin.put(&path, with_wrong(header, MIB));
+            let message = proxy.launch.run(&[command, &path]).assert_fails(1);
+            assert!(message.contains(cause), "{message}");
+        }
+    }
 }
