@@ -3,9 +3,7 @@
 //! A guarded dialler resolves a name once, judges the addresses and dials only those, so a name
 //! cannot pass the check with one address and be reached at another.
 
-use std::future::{Ready, ready};
 use std::io;
-use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -14,9 +12,8 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use http::Uri;
 use hyper::rt::{Read, ReadBufCursor, Write};
-use hyper_rustls::{HttpsConnector, MaybeHttpsStream};
 use hyper_util::client::legacy::connect::proxy::{SocksV5, Tunnel};
-use hyper_util::client::legacy::connect::{Connected, Connection, HttpConnector, dns};
+use hyper_util::client::legacy::connect::{Connected, Connection, HttpConnector};
 use hyper_util::client::proxy::matcher::{Intercept, Matcher};
 use hyper_util::rt::TokioIo;
 use tokio::net::TcpStream;
@@ -24,11 +21,15 @@ use tower_service::Service;
 
 use super::body::BoxError;
 use super::failure::Failure;
+use super::race;
 use super::url::host_of;
 use crate::config::AllowedHost;
 use crate::policy::{address, path};
 
-/// Attached to each response: whether its server is on the public internet.
+/// Keeps a NAT from forgetting a connection while its reader pauses.
+const KEEPALIVE: Duration = Duration::from_secs(60);
+
+/// Attached to each connection: whether its server is on the public internet.
 #[derive(Clone, Copy)]
 pub struct IsPublic(pub bool);
 
@@ -37,6 +38,7 @@ pub struct Dialler {
     pub proxies: Arc<Matcher>,
     /// The only non-public destinations allowed; None allows all.
     pub guard: Option<Arc<[AllowedHost]>>,
+    pub timeout: Duration,
 }
 
 impl Dialler {
@@ -59,20 +61,32 @@ impl Dialler {
             }
         }
         let Some(proxy) = proxy else {
-            let stream = tcp(HttpConnector::new_with_resolver(Resolved(targets))).call(url).await?;
-            let public = address::is_public(stream.inner().peer_addr()?.ip());
-            return Ok(OriginStream { stream, forwarded: false, public });
+            let stream = race::connect(targets, self.timeout).await?;
+            stream.set_nodelay(true)?;
+            let keepalive = socket2::TcpKeepalive::new().with_time(KEEPALIVE);
+            socket2::SockRef::from(&stream).set_tcp_keepalive(&keepalive)?;
+            let public = address::is_public(stream.peer_addr()?.ip());
+            return Ok(OriginStream { stream: TokioIo::new(stream), forwarded: false, public });
         };
         let public = targets.iter().all(|target| address::is_public(target.ip()));
-        let (stream, forwarded) = through(&proxy, url).await?;
+        let (stream, forwarded) = through(&proxy, url, self.timeout).await?;
         Ok(OriginStream { stream, forwarded, public })
     }
 }
 
 /// Also says whether the proxy will see, and forward, each request.
-async fn through(proxy: &Intercept, url: Uri) -> Result<(TokioIo<TcpStream>, bool), BoxError> {
+async fn through(
+    proxy: &Intercept,
+    url: Uri,
+    timeout: Duration,
+) -> Result<(TokioIo<TcpStream>, bool), BoxError> {
     let address = proxy.uri().clone();
-    let mut connector = tcp(HttpConnector::new());
+    let mut connector = HttpConnector::new();
+    connector.enforce_http(false);
+    connector.set_nodelay(true);
+    connector.set_keepalive(Some(KEEPALIVE));
+    // It is shared out among the proxy's addresses.
+    connector.set_connect_timeout(Some(timeout));
     match (address.scheme_str(), url.scheme_str()) {
         (Some("http"), Some("http")) => Ok((connector.call(address).await?, true)),
         (Some("http"), _) => {
@@ -91,12 +105,6 @@ async fn through(proxy: &Intercept, url: Uri) -> Result<(TokioIo<TcpStream>, boo
     }
 }
 
-fn tcp<R>(mut connector: HttpConnector<R>) -> HttpConnector<R> {
-    connector.enforce_http(false);
-    connector.set_nodelay(true);
-    connector
-}
-
 impl Service<Uri> for Dialler {
     type Response = OriginStream;
     type Error = BoxError;
@@ -108,48 +116,6 @@ impl Service<Uri> for Dialler {
 
     fn call(&mut self, url: Uri) -> Self::Future {
         Box::pin(self.clone().dial(url))
-    }
-}
-
-/// A resolver that knows its answer.
-#[derive(Clone)]
-struct Resolved(Vec<SocketAddr>);
-
-impl Service<dns::Name> for Resolved {
-    type Response = std::vec::IntoIter<SocketAddr>;
-    type Error = io::Error;
-    type Future = Ready<io::Result<Self::Response>>;
-
-    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Poll::Ready(Ok(()))
-    }
-
-    fn call(&mut self, _: dns::Name) -> Self::Future {
-        ready(Ok(self.0.clone().into_iter()))
-    }
-}
-
-/// Dials and shakes hands within one time limit.
-#[derive(Clone)]
-pub struct Connector {
-    pub tls: HttpsConnector<Dialler>,
-    pub timeout: Duration,
-}
-
-impl Service<Uri> for Connector {
-    type Response = MaybeHttpsStream<OriginStream>;
-    type Error = BoxError;
-    type Future = BoxFuture<'static, Result<Self::Response, BoxError>>;
-
-    fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
-        self.tls.poll_ready(context)
-    }
-
-    fn call(&mut self, url: Uri) -> Self::Future {
-        let host = host_of(&url);
-        let after = self.timeout;
-        let connecting = tokio::time::timeout(after, self.tls.call(url));
-        Box::pin(async move { connecting.await.map_err(|_| Failure::Timeout { host, after })? })
     }
 }
 

@@ -3,15 +3,21 @@
 
 mod body;
 mod call;
+mod connection;
 mod dial;
 mod failure;
+mod head;
 mod limit;
 mod pelican;
+mod pool;
+mod race;
 mod redirect;
 mod s3;
+mod spelling;
 pub mod tls;
 mod transport;
 mod url;
+mod verifier;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -26,6 +32,7 @@ pub use limit::HostCapacity;
 pub use pelican::{Directory, Pelican};
 use redirect::Follower;
 pub use s3::{NOT_UNRESERVED, spell_key as spell_s3_key};
+pub use spelling::spelling_of;
 use transport::{Hop, Transport};
 pub use transport::{Network, Reply};
 use url::parse_url;

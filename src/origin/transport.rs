@@ -7,25 +7,32 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use http::{HeaderMap, Method, StatusCode, Uri, header};
+use hyper::body::Incoming;
 use hyper_rustls::HttpsConnector;
-use hyper_util::client::legacy::{Client, Error};
 use hyper_util::client::proxy::matcher::Matcher;
-use hyper_util::rt::{TokioExecutor, TokioTimer};
 use tokio::sync::Notify;
+use tower_service::Service;
 
 use super::body::{Download, Outgoing, Upload};
 use super::call::RedirectChain;
-use super::dial::{Connector, Dialler, IsPublic};
+use super::connection::Connection;
+use super::dial::{Dialler, IsPublic};
 use super::failure::{Failure, causes, root_cause};
+use super::head::BadHead;
 use super::limit::HostLimits;
+use super::pool::Pool;
 use super::url::{host_of, parse_url};
 use crate::clock;
 use crate::config::{AllowedHost, Config, Namespace};
 use crate::metrics::Traffic;
 use crate::policy::fields;
 
-pub const MAX_RESPONSE_HEADERS: usize = 256;
-const IDLE_CONNECTION: Duration = Duration::from_secs(30);
+/// A reused connection is suspect once it has been silent for this long, and for `SUSPECT_FACTOR`
+/// times as long as its last answer took.
+const SUSPECT_AFTER: Duration = Duration::from_secs(3);
+const SUSPECT_FACTOR: u32 = 4;
+
+type Answer = Result<http::Response<Incoming>, Failure>;
 
 /// What all namespaces share.
 pub struct Network {
@@ -74,28 +81,15 @@ pub struct Transport {
     namespace: Arc<Namespace>,
     traffic: Arc<Traffic>,
     /// Two pools, so that a guarded request never rides on a connection that was not judged.
-    open: Client<Connector, Outgoing>,
-    guarded: Client<Connector, Outgoing>,
+    open: Pool,
+    guarded: Pool,
 }
 
 impl Transport {
     pub fn new(network: Arc<Network>, namespace: Arc<Namespace>, traffic: Arc<Traffic>) -> Self {
-        let client = |guard| {
-            let tls = HttpsConnector::from((
-                Dialler { proxies: network.proxies.clone(), guard },
-                network.tls.clone(),
-            ));
-            Client::builder(TokioExecutor::new())
-                .pool_timer(TokioTimer::new())
-                .pool_idle_timeout(IDLE_CONNECTION)
-                .pool_max_idle_per_host(namespace.origin_connections)
-                .http1_max_headers(MAX_RESPONSE_HEADERS)
-                .http1_allow_obsolete_multiline_headers_in_responses(true)
-                .build(Connector { tls, timeout: namespace.connect_timeout })
-        };
         Self {
-            open: client(None),
-            guarded: client(Some(network.allowed.clone())),
+            open: Pool::new(namespace.origin_connections),
+            guarded: Pool::new(namespace.origin_connections),
             network,
             namespace,
             traffic,
@@ -126,11 +120,10 @@ impl Transport {
             .await?;
         let asked_at = clock::now();
         let began = std::time::Instant::now();
-        let repeatable = upload.is_none() && hop.method.is_safe();
-        let response = match self.exchange(hop, upload).await {
-            // A server may close an idle connection just as it is used again.
-            Err(Failure::Broken { .. }) if repeatable => self.exchange(hop, None).await,
-            other => other,
+        let response = if upload.is_none() && hop.method.is_safe() {
+            Box::pin(self.read(hop)).await
+        } else {
+            Box::pin(self.write(hop, upload)).await
         };
         let (mut head, body) =
             response.inspect_err(|_| self.traffic.origin_failures.add(1))?.into_parts();
@@ -164,11 +157,77 @@ impl Transport {
         }
     }
 
+    fn pool(&self, hop: &Hop) -> &Pool {
+        if hop.guarded { &self.guarded } else { &self.open }
+    }
+
+    /// A request that cannot be repeated never risks an idle connection, which may be dead. It
+    /// takes the place of one, so that their number does not grow.
+    async fn write(&self, hop: &Hop, upload: Option<Upload>) -> Answer {
+        drop(self.pool(hop).take(&hop.url));
+        self.exchange_afresh(hop, upload).await
+    }
+
+    /// A request that can be repeated, and is sent at most twice.
+    async fn read(&self, hop: &Hop) -> Answer {
+        let Some(reused) = self.pool(hop).take(&hop.url) else {
+            return match self.exchange_afresh(hop, None).await {
+                Err(Failure::Broken { .. }) => self.exchange_afresh(hop, None).await,
+                answer => answer,
+            };
+        };
+        let patience = SUSPECT_AFTER.max(reused.latency * SUSPECT_FACTOR);
+        // A server may say 408 as it closes an idle connection.
+        let is_live = |answer: &Answer| {
+            answer.as_ref().is_ok_and(|response| response.status() != StatusCode::REQUEST_TIMEOUT)
+        };
+        let mut first = std::pin::pin!(self.exchange(reused, hop, None));
+        let early = match tokio::time::timeout(patience, &mut first).await {
+            Ok(answer) if is_live(&answer) => return answer,
+            early => early,
+        };
+        self.pool(hop).close_idle(&hop.url);
+        let mut second = std::pin::pin!(self.exchange_afresh(hop, None));
+        if early.is_ok() {
+            return second.await;
+        }
+        // The origin may only be slow, and refuse a link's second use, so the first is not given up.
+        tokio::select! {
+            biased;
+            answer = &mut first => if is_live(&answer) { answer } else { second.await },
+            answer = &mut second => match answer {
+                Ok(response) if response.status().as_u16() < 400 => Ok(response),
+                refusal => Some(first.await).filter(is_live).unwrap_or(refusal),
+            },
+        }
+    }
+
+    async fn exchange_afresh(&self, hop: &Hop, upload: Option<Upload>) -> Answer {
+        self.exchange(self.connect(hop).await?, hop, upload).await
+    }
+
+    /// Dials and shakes hands within one time limit.
+    async fn connect(&self, hop: &Hop) -> Result<Connection, Failure> {
+        let (network, after) = (&self.network, self.namespace.connect_timeout);
+        let guard = hop.guarded.then(|| network.allowed.clone());
+        let dialler = Dialler { proxies: network.proxies.clone(), guard, timeout: after };
+        let connecting = HttpsConnector::from((dialler, network.tls.clone())).call(hop.url.clone());
+        let host = host_of(&hop.url);
+        match tokio::time::timeout(after, connecting).await {
+            Ok(Ok(stream)) => Connection::over(stream).await.map_err(|error| explain(&error, host)),
+            Ok(Err(error)) => Err(causes(&*error)
+                .find_map(|cause| cause.downcast_ref::<Failure>().cloned())
+                .unwrap_or_else(|| Failure::Unreachable { host, cause: root_cause(&*error) })),
+            Err(_) => Err(Failure::Timeout { host, after }),
+        }
+    }
+
     async fn exchange(
         &self,
+        mut connection: Connection,
         hop: &Hop,
         upload: Option<Upload>,
-    ) -> Result<http::Response<hyper::body::Incoming>, Failure> {
+    ) -> Answer {
         let moved = Arc::new(Notify::new());
         let mut request = http::Request::new(Outgoing {
             upload: upload.unwrap_or_default(),
@@ -185,32 +244,29 @@ impl Transport {
         if let Some(login) = proxy.as_ref().and_then(|proxy| proxy.basic_auth()) {
             request.headers_mut().insert(header::PROXY_AUTHORIZATION, login.clone());
         }
-        let mut connected = hyper_util::client::legacy::connect::capture_connection(&mut request);
-        let client = if hop.guarded { &self.guarded } else { &self.open };
-        let mut response = std::pin::pin!(client.request(request));
         let after = self.namespace.read_timeout;
-        let stall = async {
-            // Connecting has its own limit.
-            connected.wait_for_connection_metadata().await;
-            while tokio::time::timeout(after, moved.notified()).await.is_ok() {}
-        };
-        tokio::select! {
+        let stall = async { while tokio::time::timeout(after, moved.notified()).await.is_ok() {} };
+        let mut response = tokio::select! {
             biased;
-            response = &mut response => response.map_err(|error| explain(&error, &hop.url)),
-            () = stall => Err(Failure::Timeout { host: host_of(&hop.url), after }),
-        }
+            response = connection.send(request) => {
+                response.map_err(|error| explain(&error, host_of(&hop.url)))?
+            }
+            () = stall => return Err(Failure::Timeout { host: host_of(&hop.url), after }),
+        };
+        response.extensions_mut().insert(IsPublic(connection.is_public));
+        self.pool(hop).put(&hop.url, connection);
+        Ok(response)
     }
 }
 
-fn explain(error: &Error, url: &Uri) -> Failure {
-    let host = host_of(url);
+fn explain(error: &hyper::Error, host: String) -> Failure {
     let cause = root_cause(error);
-    let malformed = causes(error)
-        .filter_map(|cause| cause.downcast_ref::<hyper::Error>())
-        .any(hyper::Error::is_parse);
+    let malformed = error.is_parse()
+        || causes(error)
+            .filter_map(|cause| cause.downcast_ref::<std::io::Error>()?.get_ref())
+            .any(|inner| inner.is::<BadHead>());
     match causes(error).find_map(|cause| cause.downcast_ref::<Failure>()) {
         Some(failure) => failure.clone(),
-        None if error.is_connect() => Failure::Unreachable { host, cause },
         None if malformed => Failure::BadAnswer(format!("{host} sent {cause}")),
         None => Failure::Broken { host, cause },
     }

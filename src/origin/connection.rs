@@ -1,0 +1,166 @@
+//! One HTTP/1 connection to a server, which carries one exchange at a time.
+
+use std::io;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::{Extensions, HeaderValue, Request, Response, Uri, header};
+use hyper::body::Incoming;
+use hyper::client::conn::http1::{Builder, SendRequest};
+use hyper_rustls::MaybeHttpsStream;
+use hyper_util::client::legacy::connect::Connection as _;
+use hyper_util::rt::TokioIo;
+use parking_lot::Mutex;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::time::Instant;
+
+use super::body::Outgoing;
+use super::dial::{IsPublic, OriginStream};
+use super::head::{HeadParser, MAX_FIELDS};
+use super::spelling::spelling_of;
+
+/// Mending a head adds at most Cache-Control and Connection.
+const ADDED_FIELDS: usize = 2;
+
+pub struct Connection {
+    sender: SendRequest<Outgoing>,
+    shared: Arc<Shared>,
+    /// A proxy sees each request, and so needs its whole URL.
+    forwarded: bool,
+    pub is_public: bool,
+    /// How long the last response's head took.
+    pub latency: Duration,
+}
+
+/// What a connection and its stream tell each other.
+struct Shared {
+    head_is_next: AtomicBool,
+    last_heard: Mutex<Instant>,
+}
+
+impl Connection {
+    pub async fn over(stream: MaybeHttpsStream<OriginStream>) -> hyper::Result<Self> {
+        let (connected, mut extras) = (stream.connected(), Extensions::new());
+        connected.get_extras(&mut extras);
+        let shared =
+            Arc::new(Shared { head_is_next: false.into(), last_heard: Instant::now().into() });
+        let stream = MendedStream {
+            stream: TokioIo::new(stream),
+            shared: shared.clone(),
+            parser: HeadParser::default(),
+            mended: Bytes::new(),
+        };
+        let (sender, driver) = Builder::new()
+            .title_case_headers(true)
+            .max_headers(MAX_FIELDS + ADDED_FIELDS)
+            .handshake(TokioIo::new(stream))
+            .await?;
+        // Its errors reach the request or the body that they concern.
+        tokio::spawn(driver);
+        Ok(Self {
+            sender,
+            shared,
+            forwarded: connected.is_proxied(),
+            is_public: extras.get::<IsPublic>().is_none_or(|public| public.0),
+            latency: Duration::ZERO,
+        })
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.sender.is_ready()
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.sender.is_closed()
+    }
+
+    pub fn last_heard(&self) -> Instant {
+        *self.shared.last_heard.lock()
+    }
+
+    /// The request's URL is absolute.
+    pub async fn send(
+        &mut self,
+        mut request: Request<Outgoing>,
+    ) -> hyper::Result<Response<Incoming>> {
+        if let Some(host) = host_header(request.uri()) {
+            request.headers_mut().entry(header::HOST).or_insert(host);
+        }
+        if !self.forwarded {
+            *request.uri_mut() =
+                request.uri().path_and_query().cloned().map_or_else(Uri::default, Uri::from);
+        }
+        *request.extensions_mut() = spelling_of(request.headers()).await;
+        let began = Instant::now();
+        self.shared.head_is_next.store(true, SeqCst);
+        let response = self.sender.send_request(request).await;
+        self.latency = began.elapsed();
+        response
+    }
+}
+
+fn host_header(url: &Uri) -> Option<HeaderValue> {
+    let usual = if url.scheme_str() == Some("https") { 443 } else { 80 };
+    match url.port_u16().filter(|&port| port != usual) {
+        Some(port) => format!("{}:{port}", url.host()?).parse().ok(),
+        None => url.host()?.parse().ok(),
+    }
+}
+
+/// Mends each response's head, and lets bodies pass untouched.
+struct MendedStream {
+    stream: TokioIo<MaybeHttpsStream<OriginStream>>,
+    shared: Arc<Shared>,
+    parser: HeadParser,
+    /// A head, and what came with it, that has yet to be read.
+    mended: Bytes,
+}
+
+impl AsyncRead for MendedStream {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let this = self.get_mut();
+        let start = buffer.filled().len();
+        while this.mended.is_empty() {
+            ready!(Pin::new(&mut this.stream).poll_read(context, buffer))?;
+            *this.shared.last_heard.lock() = Instant::now();
+            let read = &buffer.filled()[start..];
+            if read.is_empty() || !this.shared.head_is_next.load(SeqCst) {
+                return Poll::Ready(Ok(()));
+            }
+            let fed = this.parser.feed(read);
+            buffer.set_filled(start);
+            if let Some(mended) = fed.map_err(io::Error::other)? {
+                this.shared.head_is_next.store(false, SeqCst);
+                this.mended = mended.into();
+            }
+        }
+        buffer.put_slice(&this.mended.split_to(this.mended.len().min(buffer.remaining())));
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for MendedStream {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.stream).poll_write(context, bytes)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(context)
+    }
+}
