@@ -136,6 +136,7 @@ impl Located {
             target: self.target.clone(),
             head: request_head,
             purpose,
+            piece_size: super::PieceSize::LARGEST,
             token: self.token.clone(),
         })
     }

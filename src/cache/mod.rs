@@ -24,7 +24,7 @@ pub use context::{Context, OpenError};
 pub use fill::{FlightInfo, OriginAccess, first_lacking};
 pub use locate::{Located, MAX_URL_BYTES, encode_typed};
 pub use lookup::{OpenObject, Unavailable};
-pub use request::{Purpose, Request};
+pub use request::{PieceSize, Purpose, Request};
 pub use respond::{
     Body, CacheStatus, Multipart, Outcome, Problem, Reader, Response, precondition_response,
     set_content_range, unsatisfiable,

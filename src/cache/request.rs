@@ -23,6 +23,15 @@ pub enum Purpose {
     Pin,
 }
 
+/// How much of a body is read at once. A piece may run on to the end of its last block.
+#[derive(Clone, Copy)]
+pub struct PieceSize(pub u64);
+
+impl PieceSize {
+    /// Sealed, decrypted and in the socket, this much still fits a core's own cache.
+    pub const LARGEST: Self = Self(128 << 10);
+}
+
 pub struct Request {
     pub purpose: Purpose,
     pub origin: Arc<Origin>,
@@ -32,6 +41,8 @@ pub struct Request {
     pub head: RequestHead,
     /// A token that the proxy has checked and the origin needs too. It makes no answer private.
     pub token: Option<String>,
+    /// Smaller for one of many streams on a connection, as each may be left holding a piece.
+    pub piece_size: PieceSize,
 }
 
 impl Request {

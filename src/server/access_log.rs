@@ -2,14 +2,14 @@
 
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 use std::time::Instant;
 
-use bytes::Bytes;
 use http::{HeaderValue, Method, StatusCode, Uri, header};
 use http_body::{Frame, SizeHint};
 
 use super::activity::Exchange;
+use super::outbox::{Outbox, Piece};
 use crate::cache::{Body, Response};
 use crate::policy::path;
 
@@ -39,6 +39,7 @@ impl RequestSummary {
 pub struct ResponseBody {
     body: Body,
     exchange: Exchange,
+    outbox: Option<Arc<Outbox>>,
     summary: Option<RequestSummary>,
     status: StatusCode,
     sent: u64,
@@ -51,24 +52,43 @@ impl ResponseBody {
         summary: Option<RequestSummary>,
     ) -> http::Response<Self> {
         let status = response.status();
-        response.map(|body| Self { body, exchange, summary, status, sent: 0 })
+        exchange.head_is_ready();
+        response.map(|body| Self {
+            body,
+            exchange,
+            outbox: Outbox::current(),
+            summary,
+            status,
+            sent: 0,
+        })
     }
 }
 
 impl http_body::Body for ResponseBody {
-    type Data = Bytes;
+    type Data = Piece;
     type Error = std::io::Error;
 
     fn poll_frame(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
-    ) -> Poll<Option<std::io::Result<Frame<Bytes>>>> {
-        let polled = Pin::new(&mut self.body).poll_frame(context);
-        self.exchange.set_working(polled.is_pending());
-        if let Poll::Ready(Some(Ok(frame))) = &polled {
-            self.sent += frame.data_ref().map_or(0, |data| data.len() as u64);
+    ) -> Poll<Option<std::io::Result<Frame<Piece>>>> {
+        let this = &mut *self;
+        this.exchange.set_working(false);
+        if let Some(outbox) = &this.outbox {
+            ready!(outbox.poll_room(context));
         }
-        polled
+        let polled = Pin::new(&mut this.body).poll_frame(context);
+        this.exchange.set_working(polled.is_pending());
+        // A stream whose end is queued could no longer be reset.
+        if let (Poll::Ready(None), Some(outbox)) = (&polled, &this.outbox) {
+            ready!(outbox.poll_empty(context));
+        }
+        polled.map_ok(|frame| {
+            frame.map_data(|bytes| {
+                this.sent += bytes.len() as u64;
+                Piece::new(bytes, this.outbox.clone())
+            })
+        })
     }
 
     fn is_end_stream(&self) -> bool {

@@ -7,8 +7,11 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use http::Version;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
+use super::departure::Departure;
+use super::outbox::Backlog;
 use super::stream::Stream;
 
 #[derive(Default)]
@@ -17,13 +20,21 @@ pub struct Activity {
     open: AtomicUsize,
     /// Those of them that wait for the proxy, not for the client.
     working: AtomicUsize,
+    /// hyper reads nothing during an HTTP/1 response, so the stream itself listens for the client's leaving.
+    is_http1: AtomicBool,
+    head_is_next: AtomicBool,
+    pub backlog: Arc<Backlog>,
     wrote: AtomicBool,
     blocked: AtomicBool,
     /// The client takes a closed connection for the end of a body, so only a reset says "broken".
-    pub needs_reset: AtomicBool,
+    needs_reset: AtomicBool,
 }
 
 impl Activity {
+    pub fn open_requests(&self) -> usize {
+        self.open.load(Relaxed)
+    }
+
     /// Returns when the client has taken too long to send a request or to accept a response.
     pub async fn expiry(&self, header_timeout: Duration, send_timeout: Duration) {
         let tick = header_timeout.min(send_timeout) / 8;
@@ -31,16 +42,14 @@ impl Activity {
         loop {
             tokio::time::sleep(tick).await;
             let blocked = self.blocked.load(Relaxed);
-            let moving =
-                self.wrote.swap(false, Relaxed) || (self.working.load(Relaxed) > 0 && !blocked);
+            let (wrote, unsent) = (self.wrote.swap(false, Relaxed), !self.backlog.is_empty());
+            // Answers to pings are written too, and are no progress while bytes wait.
+            let moving = self.backlog.has_moved()
+                || (wrote && !unsent)
+                || (self.working.load(Relaxed) > 0 && !blocked);
             quiet = if moving { Duration::ZERO } else { quiet + tick };
-            if quiet
-                >= if blocked || self.open.load(Relaxed) > 0 {
-                    send_timeout
-                } else {
-                    header_timeout
-                }
-            {
+            let sending = blocked || unsent || self.open_requests() > 0;
+            if quiet >= if sending { send_timeout } else { header_timeout } {
                 return;
             }
         }
@@ -54,10 +63,17 @@ pub struct Exchange {
 }
 
 impl Exchange {
-    pub fn begin(activity: &Arc<Activity>) -> Self {
+    pub fn begin(activity: &Arc<Activity>, version: Version) -> Self {
+        activity.needs_reset.store(version == Version::HTTP_10, Relaxed);
+        activity.is_http1.store(version < Version::HTTP_2, Relaxed);
+        activity.head_is_next.store(true, Relaxed);
         activity.open.fetch_add(1, Relaxed);
         activity.working.fetch_add(1, Relaxed);
         Self { activity: activity.clone(), working: true }
+    }
+
+    pub fn head_is_ready(&self) {
+        self.activity.head_is_next.store(false, Relaxed);
     }
 
     pub fn set_working(&mut self, working: bool) {
@@ -80,13 +96,18 @@ impl Drop for Exchange {
     }
 }
 
-/// A stream that reports its writes.
+/// A stream that reports its writes, and fails when its client has left.
 pub struct MonitoredStream {
-    pub stream: Stream,
-    pub activity: Arc<Activity>,
+    stream: Stream,
+    activity: Arc<Activity>,
+    departure: Departure,
 }
 
 impl MonitoredStream {
+    pub fn new(stream: Stream, activity: Arc<Activity>) -> Self {
+        Self { stream, activity, departure: Departure::default() }
+    }
+
     fn note(&self, written: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
         self.activity.blocked.store(written.is_pending(), Relaxed);
         if written.is_ready() {
@@ -102,7 +123,12 @@ impl AsyncRead for MonitoredStream {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_read(context, buffer)
+        let has_byte = self.departure.unread(buffer);
+        match Pin::new(&mut self.stream).poll_read(context, buffer) {
+            // An end or an error shows again at the next read.
+            _ if has_byte => Poll::Ready(Ok(())),
+            read => read,
+        }
     }
 }
 
@@ -112,6 +138,9 @@ impl AsyncWrite for MonitoredStream {
         context: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
+        if !bytes.is_empty() && self.departure.skips_byte() {
+            return Poll::Ready(Ok(1));
+        }
         let written = Pin::new(&mut self.stream).poll_write(context, bytes);
         self.note(written)
     }
@@ -121,6 +150,9 @@ impl AsyncWrite for MonitoredStream {
         context: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
+        if slices.iter().any(|slice| !slice.is_empty()) && self.departure.skips_byte() {
+            return Poll::Ready(Ok(1));
+        }
         let written = Pin::new(&mut self.stream).poll_write_vectored(context, slices);
         self.note(written)
     }
@@ -129,8 +161,17 @@ impl AsyncWrite for MonitoredStream {
         true
     }
 
-    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_flush(context)
+    /// hyper calls this whenever it has nothing left to write.
+    fn poll_flush(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let Self { stream, activity, departure } = self.get_mut();
+        if activity.is_http1.load(Relaxed)
+            && activity.open_requests() > 0
+            && let Poll::Ready(error) =
+                departure.poll(stream, context, activity.head_is_next.load(Relaxed))
+        {
+            return Poll::Ready(Err(error));
+        }
+        Pin::new(stream).poll_flush(context)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {

@@ -3,13 +3,12 @@
 use std::convert::Infallible;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use http::{StatusCode, Version};
 use hyper::body::Incoming;
 use hyper::service::service_fn;
-use hyper_util::rt::{TokioExecutor, TokioIo};
+use hyper_util::rt::TokioIo;
 use hyper_util::server::conn::auto::Builder;
 use tokio::io::AsyncWriteExt;
 use tokio::sync::Semaphore;
@@ -19,8 +18,10 @@ use tokio_util::sync::CancellationToken;
 use super::access_log::{RequestSummary, ResponseBody};
 use super::activity::{Activity, Exchange, MonitoredStream};
 use super::listen::{Listener, Peer};
+use super::outbox::{self, StreamExecutor};
 use super::stream::Accepted;
 use crate::cache::{Engine, Problem, Response};
+use crate::origin::spelling_of;
 use crate::platform;
 
 /// It also bounds what hyper buffers of a response, and so the memory of a slow client.
@@ -112,11 +113,17 @@ async fn pause_after(error: io::Error) {
     }
 }
 
-fn http_builder(engine: &Engine) -> Builder<TokioExecutor> {
-    let mut builder = Builder::new(TokioExecutor::new());
+fn http_builder(engine: &Engine, activity: &Activity) -> Builder<StreamExecutor> {
+    let (backlog, send_timeout) = (activity.backlog.clone(), engine.config.send_timeout);
+    let mut builder = Builder::new(StreamExecutor { backlog, send_timeout });
     let writes_back = engine.config.namespaces.iter().any(|namespace| namespace.write_back);
     let buffer = if writes_back { UPLOAD_BUFFER } else { MAX_HEADER_BYTES };
-    builder.http1().max_buf_size(buffer).header_read_timeout(None);
+    builder
+        .http1()
+        .max_buf_size(buffer)
+        .header_read_timeout(None)
+        .half_close(true)
+        .title_case_headers(true);
     builder.http2().max_header_list_size(MAX_HEADER_BYTES as u32).max_concurrent_streams(128);
     builder
 }
@@ -134,22 +141,25 @@ async fn run<H: Handler>(
     };
     let activity = Arc::new(Activity::default());
     let client: Arc<str> = peer.to_string().into();
-    let service = service_fn(|request: http::Request<Incoming>| {
+    let service = service_fn(|mut request: http::Request<Incoming>| {
         let handler = handler.clone();
-        let exchange = Exchange::begin(&activity);
-        activity.needs_reset.store(request.version() == Version::HTTP_10, Relaxed);
+        let exchange = Exchange::begin(&activity, request.version());
+        let is_http2 = request.version() == Version::HTTP_2;
+        if is_http2 {
+            request.extensions_mut().insert(outbox::piece_size(activity.open_requests()));
+        }
         let summary = (H::LOGGED && engine.config.access_log)
             .then(|| RequestSummary::of(&request, client.clone()));
         async move {
-            Ok::<_, Infallible>(ResponseBody::wrap(
-                handler.handle(request, peer).await,
-                exchange,
-                summary,
-            ))
+            let mut response = handler.handle(request, peer).await;
+            if !is_http2 {
+                *response.extensions_mut() = spelling_of(response.headers()).await;
+            }
+            Ok::<_, Infallible>(ResponseBody::wrap(response, exchange, summary))
         }
     });
-    let builder = http_builder(&engine);
-    let io = TokioIo::new(MonitoredStream { stream, activity: activity.clone() });
+    let builder = http_builder(&engine, &activity);
+    let io = TokioIo::new(MonitoredStream::new(stream, activity.clone()));
     let mut connection = std::pin::pin!(builder.serve_connection(io, service));
     let mut expiry =
         std::pin::pin!(activity.expiry(engine.config.header_timeout, engine.config.send_timeout));
@@ -167,11 +177,11 @@ async fn refuse(accepted: Accepted, limit: usize) {
         "all {limit} connections are in use; try again, or raise max_connections and the open-file limit"
     );
     let json = Problem::new(StatusCode::SERVICE_UNAVAILABLE, detail).json();
-    let head = "HTTP/1.1 503 Service Unavailable\r\ncontent-type: application/problem+json\r\nretry-after: 1\r\nconnection: close";
+    let head = "HTTP/1.1 503 Service Unavailable\r\nContent-Type: application/problem+json\r\nRetry-After: 1\r\nConnection: close";
     let answer = async {
         let mut stream = accepted.open().await?;
         stream
-            .write_all(format!("{head}\r\ncontent-length: {}\r\n\r\n{json}", json.len()).as_bytes())
+            .write_all(format!("{head}\r\nContent-Length: {}\r\n\r\n{json}", json.len()).as_bytes())
             .await?;
         stream.shutdown().await?;
         // Closing with the request unread would reset the connection and lose the answer.

@@ -6,7 +6,7 @@ use http::{HeaderMap, Method, StatusCode, header};
 use super::connection::MAX_HEADER_BYTES;
 use super::route::Route;
 use super::url_mode;
-use crate::cache::{Engine, Problem, Purpose, Request};
+use crate::cache::{Engine, PieceSize, Problem, Purpose, Request};
 use crate::policy::fields;
 use crate::policy::range::MAX_RANGES;
 use crate::policy::request::RequestHead;
@@ -62,6 +62,7 @@ pub fn for_cache(mut head: Parts, route: Route, token: Option<String>) -> Result
         target,
         head: request_head,
         token,
+        piece_size: head.extensions.get().copied().unwrap_or(PieceSize::LARGEST),
     })
 }
 

@@ -15,6 +15,21 @@ pub enum Stream {
     Tls(Box<TlsStream<TcpStream>>),
 }
 
+impl Stream {
+    /// Fails if the client has reset or closed the connection. Writing nothing shows that.
+    pub fn check_open(&self) -> io::Result<()> {
+        let written = match self {
+            Self::Tcp(tcp) => tcp.try_write(&[]),
+            Self::Unix(unix) => unix.try_write(&[]),
+            Self::Tls(tls) => tls.get_ref().0.try_write(&[]),
+        };
+        match written {
+            Err(error) if error.kind() != io::ErrorKind::WouldBlock => Err(error),
+            _ => Ok(()),
+        }
+    }
+}
+
 /// A connection before any handshake.
 pub struct Accepted(pub Stream, pub Option<TlsAcceptor>);
 

@@ -7,7 +7,7 @@ use http::{HeaderMap, Method, StatusCode, header};
 
 use crate::cache::request::Request;
 use crate::cache::respond::{
-    BYTES, Body, CacheStatus, Outcome, Reader, Response, age_value, set_content_range,
+    BYTES, Body, CacheStatus, Outcome, Response, age_value, set_content_range,
 };
 use crate::clock;
 use crate::metrics::Served;
@@ -47,7 +47,7 @@ pub fn answer(store: &Store, request: &Request) -> Option<Response> {
         || !version.is_complete()
         || version.awaits_verification()
         || span.is_empty()
-        || span.end - span.start > Reader::LARGEST_PIECE
+        || span.end - span.start > request.piece_size.0
     {
         return None;
     }

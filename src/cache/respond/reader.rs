@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use crate::cache::context::Context;
 use crate::cache::fill::{Cursor, Fills, OriginAccess, Ready};
-use crate::cache::request::Request;
+use crate::cache::request::{PieceSize, Request};
 use crate::clock;
 use crate::origin::Failure;
 use crate::policy::range::Span;
@@ -59,9 +59,6 @@ pub struct Reader {
 }
 
 impl Reader {
-    /// Sealed, decrypted and in the socket, this much still fits a core's own cache.
-    pub const LARGEST_PIECE: u64 = 128 << 10;
-
     /// Starts what read-ahead calls for, without reading anything.
     pub fn look_ahead(&mut self) {
         self.cursor.look_ahead();
@@ -116,7 +113,8 @@ impl Reader {
     async fn read_disk(&self) -> Result<Option<Bytes>, Failure> {
         let (context, rest) = (&self.readers.context, self.cursor.rest());
         let crowded = self.readers.open.load(Relaxed) > CROWD;
-        let size = if crowded { Self::LARGEST_PIECE / 2 } else { Self::LARGEST_PIECE };
+        let size =
+            self.request.piece_size.0.min(PieceSize::LARGEST.0 / if crowded { 2 } else { 1 });
         // Ending on a block edge keeps the next piece from decrypting that block again.
         let span = rest.start..rest.end.min(self.version.layout.ceil(rest.start + size));
         if let Some(piece) = context.store.read_now(&self.version, &span) {

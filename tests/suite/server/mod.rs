@@ -1,5 +1,7 @@
 //! Listeners, routing and the log.
 
+mod half_close;
+mod http2;
 mod limits;
 mod listeners;
 mod logs;
