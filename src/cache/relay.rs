@@ -131,6 +131,7 @@ pub async fn pass_on(
 }
 
 fn untouched(request: &Request, reply: Reply, outcome: Outcome) -> Response {
+    request.size_pieces(&reply.body);
     let empty = request.is_head()
         || fields::content_length(&reply.headers) == Some(0)
         || http_body::Body::is_end_stream(&reply.body);
@@ -158,6 +159,7 @@ fn relayed(
 
 /// The bytes of a body that lie in `wanted`.
 fn slice(request: &Request, body: Download, wanted: Span) -> Body {
+    request.size_pieces(&body);
     relayed(
         request,
         stream::try_unfold((body, 0), move |(mut body, mut at)| {

@@ -8,7 +8,7 @@ use http::{HeaderValue, Method, header};
 use super::context::Context;
 use crate::config::{Namespace, Rules};
 use crate::metrics::Raised;
-use crate::origin::{Origin, OriginRequest};
+use crate::origin::{Download, Origin, OriginRequest};
 use crate::policy::range::Spec;
 use crate::policy::request::RequestHead;
 use crate::policy::{conditional, fields, storable};
@@ -52,6 +52,13 @@ impl Request {
 
     pub fn rules(&self) -> &Rules {
         &self.origin.namespace.rules
+    }
+
+    /// Has a body that is fetched for this request come in pieces of its size, if those are small.
+    pub(super) fn size_pieces(&self, body: &Download) {
+        if self.piece_size.0 < PieceSize::LARGEST.0 {
+            body.limit_pieces(self.piece_size.0);
+        }
     }
 
     /// Counts bytes on their way to a client.

@@ -13,6 +13,7 @@ use hyper::body::Incoming;
 use tokio::sync::Notify;
 use tokio::time::{Instant, Sleep};
 
+use super::connection::ReadLimit;
 use super::failure::{Failure, root_cause};
 use super::limit::{HostCapacity, Permit};
 use crate::metrics::Traffic;
@@ -62,6 +63,7 @@ impl Body for Outgoing {
 /// A response body. It holds one of its host's connection permits until it is dropped.
 pub struct Download {
     body: Incoming,
+    read_limit: ReadLimit,
     permit: Permit,
     timeout: Duration,
     stall: Pin<Box<Sleep>>,
@@ -72,18 +74,25 @@ pub struct Download {
 impl Download {
     pub(super) fn new(
         body: Incoming,
+        read_limit: ReadLimit,
         permit: Permit,
         timeout: Duration,
         traffic: Arc<Traffic>,
     ) -> Self {
         Self {
             body,
+            read_limit,
             permit,
             timeout,
             stall: Box::pin(tokio::time::sleep(timeout)),
             waiting: false,
             traffic,
         }
+    }
+
+    /// Keeps the pieces to come this small, and with them the connection's buffer.
+    pub fn limit_pieces(&self, bytes: u64) {
+        self.read_limit.set(bytes as usize);
     }
 
     pub fn broken(&self, cause: impl ToString) -> Failure {

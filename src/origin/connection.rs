@@ -3,7 +3,7 @@
 use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -31,7 +31,7 @@ pub struct Connection {
     shared: Arc<Shared>,
     /// A proxy sees each request, and so needs its whole URL.
     forwarded: bool,
-    pub is_public: bool,
+    is_public: bool,
     /// How long the last response's head took.
     pub latency: Duration,
 }
@@ -40,14 +40,28 @@ pub struct Connection {
 struct Shared {
     head_is_next: AtomicBool,
     last_heard: Mutex<Instant>,
+    read_limit: Mutex<ReadLimit>,
+}
+
+/// Attached to each response: the most that is read of its body at once, or 0 for any amount.
+#[derive(Clone, Default)]
+pub struct ReadLimit(Arc<AtomicUsize>);
+
+impl ReadLimit {
+    pub fn set(&self, bytes: usize) {
+        self.0.store(bytes, SeqCst);
+    }
 }
 
 impl Connection {
     pub async fn over(stream: MaybeHttpsStream<OriginStream>) -> hyper::Result<Self> {
         let (connected, mut extras) = (stream.connected(), Extensions::new());
         connected.get_extras(&mut extras);
-        let shared =
-            Arc::new(Shared { head_is_next: false.into(), last_heard: Instant::now().into() });
+        let shared = Arc::new(Shared {
+            head_is_next: false.into(),
+            last_heard: Instant::now().into(),
+            read_limit: Mutex::default(),
+        });
         let stream = MendedStream {
             stream: TokioIo::new(stream),
             shared: shared.clone(),
@@ -97,9 +111,13 @@ impl Connection {
         *request.extensions_mut() = spelling_of(request.headers()).await;
         let began = Instant::now();
         self.shared.head_is_next.store(true, SeqCst);
-        let response = self.sender.send_request(request).await;
+        let read_limit = ReadLimit::default();
+        *self.shared.read_limit.lock() = read_limit.clone();
+        let mut response = self.sender.send_request(request).await?;
         self.latency = began.elapsed();
-        response
+        response.extensions_mut().insert(read_limit);
+        response.extensions_mut().insert(IsPublic(self.is_public));
+        Ok(response)
     }
 }
 
@@ -120,6 +138,24 @@ struct MendedStream {
     mended: Bytes,
 }
 
+impl MendedStream {
+    fn poll_limited(
+        &mut self,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let limit = self.shared.read_limit.lock().0.load(SeqCst);
+        if limit == 0 || limit >= buffer.remaining() {
+            return Pin::new(&mut self.stream).poll_read(context, buffer);
+        }
+        let mut part = ReadBuf::new(buffer.initialize_unfilled_to(limit));
+        ready!(Pin::new(&mut self.stream).poll_read(context, &mut part))?;
+        let read = part.filled().len();
+        buffer.advance(read);
+        Poll::Ready(Ok(()))
+    }
+}
+
 impl AsyncRead for MendedStream {
     fn poll_read(
         self: Pin<&mut Self>,
@@ -129,7 +165,7 @@ impl AsyncRead for MendedStream {
         let this = self.get_mut();
         let start = buffer.filled().len();
         while this.mended.is_empty() {
-            ready!(Pin::new(&mut this.stream).poll_read(context, buffer))?;
+            ready!(this.poll_limited(context, buffer))?;
             *this.shared.last_heard.lock() = Instant::now();
             let read = &buffer.filled()[start..];
             if read.is_empty() || !this.shared.head_is_next.load(SeqCst) {

@@ -132,7 +132,13 @@ impl Transport {
         Ok(Reply {
             status: head.status,
             headers: head.headers,
-            body: Download::new(body, permit, limits.read_timeout, self.traffic.clone()),
+            body: Download::new(
+                body,
+                head.extensions.remove().unwrap_or_default(),
+                permit,
+                limits.read_timeout,
+                self.traffic.clone(),
+            ),
             asked_at,
             received_at: clock::now(),
             redirects: RedirectChain::default(),
@@ -246,14 +252,13 @@ impl Transport {
         }
         let after = self.namespace.read_timeout;
         let stall = async { while tokio::time::timeout(after, moved.notified()).await.is_ok() {} };
-        let mut response = tokio::select! {
+        let response = tokio::select! {
             biased;
             response = connection.send(request) => {
                 response.map_err(|error| explain(&error, host_of(&hop.url)))?
             }
             () = stall => return Err(Failure::Timeout { host: host_of(&hop.url), after }),
         };
-        response.extensions_mut().insert(IsPublic(connection.is_public));
         self.pool(hop).put(&hop.url, connection);
         Ok(response)
     }

@@ -17,7 +17,7 @@ use crate::cache::PieceSize;
 
 /// While a connection holds less than this, its streams prepare their next pieces early.
 const PREPARE_BELOW: usize = 512 << 10;
-/// No stream goes on above this. Only pieces relayed in the size that they came in can reach it.
+/// No stream goes on above this. Only pieces larger than were asked for can reach it.
 const CEILING: usize = 5 << 20;
 
 /// For a stream that opens as one of `streams`. With all 128 stalled, these add up to 3.5 MiB.

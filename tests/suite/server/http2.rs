@@ -132,3 +132,20 @@ fn pings_do_not_keep_a_stalled_connection() {
         link.next().is_none()
     });
 }
+
+#[test]
+fn paused_streams_of_an_uncacheable_file_stall_no_other() {
+    let (origin, proxy) = setup();
+    let file = origin.put("/live", File::new(2 * MIB).with("Cache-Control", "no-store"));
+    let mut link = connect(&proxy);
+    for stream in (1..120).step_by(2) {
+        link.get(stream, "/live");
+        // Long enough for reads from the origin to have grown to their full size.
+        link.send(WINDOW_UPDATE, 0, stream, &(MIB as u32).to_be_bytes());
+        while link.bodies.get(&stream).is_none_or(|body| body.len() as u64 <= MIB) {
+            link.next().unwrap();
+        }
+    }
+    link.get(255, "/live");
+    assert!(link.finish(255) == file.all());
+}
