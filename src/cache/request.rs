@@ -12,7 +12,7 @@ use crate::origin::{Download, Origin, OriginRequest};
 use crate::policy::range::Spec;
 use crate::policy::request::RequestHead;
 use crate::policy::{conditional, fields, storable};
-use crate::store::{Role, Version};
+use crate::store::{Entry, Role, Version};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
@@ -82,6 +82,14 @@ impl Request {
         version.role() == Role::Current
             && version.selector().matches(&self.head, &head.headers)
             && storable::may_serve(&self.head, &head)
+    }
+
+    /// Whether the origin sees this request as it would anyone's for the entry.
+    pub(super) fn is_anonymous(&self, entry: &Entry) -> bool {
+        !self.head.authorised
+            && !self.head.has_cookie
+            && self.token.is_none()
+            && self.target.as_str() == &*entry.name
     }
 
     pub fn is_head(&self) -> bool {

@@ -111,11 +111,6 @@ impl Download {
     pub fn host_capacity(&self) -> HostCapacity {
         self.permit.host_capacity()
     }
-
-    /// Whether other requests wait for a connection to this host.
-    pub fn is_contended(&self) -> bool {
-        self.permit.is_contended()
-    }
 }
 
 impl Body for Download {

@@ -69,12 +69,13 @@ impl HostLimits {
 pub struct HostCapacity(Arc<Host>);
 
 impl HostCapacity {
-    pub fn host(&self) -> &str {
-        &self.0.name
-    }
-
     pub fn free(&self) -> usize {
         self.0.free.available_permits()
+    }
+
+    /// Whether requests wait for a connection to this host.
+    pub fn is_contended(&self) -> bool {
+        self.0.waiting.load(Relaxed) > 0 && self.free() == 0
     }
 }
 
@@ -85,10 +86,5 @@ impl Permit {
 
     pub fn host(&self) -> &str {
         &self.host.name
-    }
-
-    /// Whether other requests wait for a connection to this host.
-    pub fn is_contended(&self) -> bool {
-        self.host.waiting.load(Relaxed) > 0 && self.host.free.available_permits() == 0
     }
 }

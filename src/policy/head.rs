@@ -126,6 +126,10 @@ impl Head {
         self.initial_age + now.saturating_sub(self.arrival.received_at)
     }
 
+    pub fn offers_ranges(&self) -> bool {
+        self.headers.get(header::ACCEPT_RANGES).is_some_and(|unit| unit == "bytes")
+    }
+
     /// Roughly the bytes that the headers take.
     pub fn size(&self) -> usize {
         self.headers.iter().map(|(name, value)| name.as_str().len() + value.len() + 6).sum()

@@ -24,8 +24,6 @@ const REFUSAL_MEMORY: u64 = 30_000;
 
 #[derive(Debug, thiserror::Error)]
 pub enum WriteError {
-    #[error("the version has been removed")]
-    Removed,
     #[error("no storage directory has room")]
     NoRoom,
     #[error(transparent)]
@@ -107,10 +105,8 @@ impl Ingest<'_> {
         content: &Pieces,
     ) -> Result<(), WriteError> {
         if let Err(error) = self.write_run(version, version.layout.blocks(&span), content) {
-            if !matches!(error, WriteError::Removed) {
-                self.metrics.refused_writes.add(1);
-                self.last_refusal.record(&error);
-            }
+            self.metrics.refused_writes.add(1);
+            self.last_refusal.record(&error);
             return Err(error);
         }
         self.last_refusal.record_success();
@@ -132,16 +128,17 @@ impl Ingest<'_> {
         let bytes = blocks.len() as u64 * u64::from(version.layout.slot);
         let mut failure = WriteError::NoRoom;
         for attempt in 0..3 {
-            if version.is_removed() {
-                return Err(WriteError::Removed);
-            }
             let Some(disk) = self.choose_disk(version, chunk) else {
                 break;
             };
             let evict_to = |target| self.evictor.evict_to(disk, target);
-            let _room = self.space.reserve(disk, bytes, evict_to).ok_or(WriteError::NoRoom)?;
+            let room = self.space.reserve(disk, bytes, evict_to).ok_or(WriteError::NoRoom)?;
             let Err(error) = self.objects.bodies().write(version, disk, &blocks, content.clone())
             else {
+                // The catalog does not list a removed version, so its room stays reserved.
+                if version.add_to_footprint(disk, bytes) {
+                    room.keep();
+                }
                 return Ok(());
             };
             match error.kind() {

@@ -1,16 +1,18 @@
 //! The flights under way, for people to look at.
 
 use std::collections::BTreeMap;
+use std::time::Instant;
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use super::planner::{FlightId, Phase};
 use super::state::Fill;
 use crate::store::{UNKNOWN, VersionHandle, VersionId};
 
 #[derive(Default)]
-pub struct ActiveFlights(Mutex<BTreeMap<(VersionId, u64), VersionHandle>>);
+pub struct ActiveFlights(Mutex<BTreeMap<(VersionId, FlightId), VersionHandle>>);
 
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct FlightInfo {
@@ -27,26 +29,24 @@ pub struct FlightInfo {
 }
 
 impl ActiveFlights {
-    pub(super) fn add(&self, version: &VersionHandle, flight: u64) {
+    pub(super) fn add(&self, version: &VersionHandle, flight: FlightId) {
         self.0.lock().insert((version.id, flight), version.clone());
     }
 
-    pub(super) fn remove(&self, version: &VersionHandle, flight: u64) {
+    pub(super) fn remove(&self, version: &VersionHandle, flight: FlightId) {
         self.0.lock().remove(&(version.id, flight));
     }
 
     pub fn list(&self) -> Vec<FlightInfo> {
         let all: Vec<_> =
             self.0.lock().iter().map(|(&(_, id), version)| (id, version.clone())).collect();
-        let describe = |(id, version): (u64, VersionHandle)| {
+        let describe = |(id, version): (FlightId, VersionHandle)| {
             let fill = version.attachment::<Fill>();
-            let state = fill.state.lock();
-            let flight = state.flights.iter().find(|flight| flight.id == id && !flight.done)?;
-            let flying = flight.answered.map_or(0.0, |answered| {
-                answered.elapsed().saturating_sub(flight.rested).as_secs_f64()
-            });
+            let planner = &fill.state.lock().planner;
+            let flight =
+                planner.flights().iter().find(|flight| flight.id == id && flight.is_live())?;
             let received_bytes = flight.next - flight.start;
-            let rate = received_bytes as f64 / flying.max(0.001);
+            let rate = flight.rate(Instant::now());
             let remaining_bytes =
                 (flight.end != UNKNOWN).then(|| flight.end.saturating_sub(flight.next));
             Some(FlightInfo {
@@ -58,12 +58,8 @@ impl ActiveFlights {
                 seconds_left: remaining_bytes
                     .filter(|_| rate > 0.0)
                     .map(|bytes| bytes as f64 / rate),
-                readers: state
-                    .readers
-                    .values()
-                    .filter(|demand| demand.at < flight.end && demand.end > flight.start)
-                    .count() as u64,
-                resting: flight.resting,
+                readers: planner.readers_of(flight) as u64,
+                resting: flight.phase == Phase::Resting,
             })
         };
         all.into_iter().filter_map(describe).collect()

@@ -1,37 +1,37 @@
-//! One origin response within a flight: asking for it, and checking that it is the same version.
+//! Asking the origin for a span of a version, and checking that the reply is of that version.
 
 use std::time::Duration;
 
-use http::{Method, StatusCode, header};
+use http::{HeaderValue, Method, StatusCode, header};
 
 use super::Fills;
-use super::state::RangeSupport;
+use super::planner::{Answer, RangeSupport, Setback};
+use super::state::State;
 use crate::cache::identity::is_same_version;
 use crate::cache::request::Request;
-use crate::origin::{Download, Failure, Reply, ResolvedUrl};
+use crate::origin::{Download, Failure, OriginRequest, Reply, ResolvedUrl};
 use crate::policy::range::{ContentRange, Extent, Span, Spec, may_refuse_ranges};
-use crate::policy::storable::is_gone;
 use crate::policy::{date, digest, fields};
 use crate::store::{UNKNOWN, Version, VersionHandle};
 
 pub struct RangeBody {
-    pub body: Download,
+    pub(super) body: Download,
     /// The bytes of the version that the body has yet to give.
-    pub span: Span,
-    /// The origin sent the whole, and not a range.
-    pub is_whole: bool,
+    pub(super) span: Span,
+    /// That of the whole version, if it is stated.
+    pub(super) length: Option<u64>,
     /// The body holds every byte, under whichever status.
-    pub is_all: bool,
-    pub announces_checksum: bool,
-    pub latency: Duration,
-    pub resolved_url: Option<ResolvedUrl>,
+    pub(super) is_all: bool,
+    pub(super) announces_checksum: bool,
+    latency: Duration,
+    resolved_url: Option<ResolvedUrl>,
 }
 
 impl RangeBody {
     pub fn new(reply: Reply, extent: &Extent) -> Self {
         Self {
             span: extent.span(),
-            is_whole: matches!(extent, Extent::Whole { .. }),
+            length: extent.length(),
             is_all: extent.is_all(),
             announces_checksum: digest::is_announced(&reply.headers),
             latency: Duration::from_millis(reply.received_at.saturating_sub(reply.asked_at)),
@@ -39,97 +39,113 @@ impl RangeBody {
             body: reply.body,
         }
     }
-}
 
-pub struct RangeRequest<'a> {
-    pub request: &'a Request,
-    pub version: &'a VersionHandle,
-    pub span: Span,
-    pub support: RangeSupport,
-    pub resolved_url: Option<ResolvedUrl>,
-}
-
-impl Fills {
-    /// Returns a response that holds the span's first byte, and what the origin turned out to make of ranges.
-    pub(super) async fn request_range(
-        &self,
-        range_request: RangeRequest<'_>,
-    ) -> Result<(RangeBody, RangeSupport), Failure> {
-        let RangeRequest { request, version, span, mut support, resolved_url } = range_request;
-        let validator = version.validator().ok_or(Failure::Changed)?;
-        loop {
-            let range = (support != RangeSupport::Refused).then(|| match span.end {
-                UNKNOWN => Spec::From(span.start),
-                end => Spec::Bounded { first: span.start, last: end - 1 },
-            });
-            let mut call = request.for_range(&self.context, range);
-            call.method = Method::GET;
-            call.resolved_url = resolved_url.clone();
-            // The client's demand for freshness was met when the version was chosen.
-            call.headers.remove(header::CACHE_CONTROL);
-            call.headers.remove(header::PRAGMA);
-            call.headers
-                .insert(header::ACCEPT_ENCODING, http::HeaderValue::from_static("identity"));
-            if range.is_some() {
-                call.headers.insert(
-                    header::IF_RANGE,
-                    validator.if_range().parse().map_err(Failure::local)?,
-                );
-            }
-            let reply = request.origin.fetch(&call).await?;
-            let extent = match reply.status {
-                StatusCode::OK if is_whole_by_length(&reply, version) => {
-                    Extent::Whole { length: Some(version.length()) }
-                }
-                StatusCode::OK | StatusCode::PARTIAL_CONTENT => {
-                    Extent::of(reply.status, &reply.headers, range)
-                }
-                status if range.is_some() && may_refuse_ranges(status) => Extent::Unusable,
-                status
-                    if is_gone(status)
-                        || status.is_redirection()
-                        || status == StatusCode::PRECONDITION_FAILED =>
-                {
-                    return Err(Failure::Changed);
-                }
-                status => return Err(Failure::Status { status, retry_after: retry_after(&reply) }),
-            };
-            if extent == Extent::Unusable {
-                let shrank = ContentRange::of(&reply.headers)
-                    .and_then(|range| range.length)
-                    .is_some_and(|length| length <= span.start);
-                match range {
-                    _ if shrank && version.length() != UNKNOWN => return Err(Failure::Changed),
-                    None => {
-                        return Err(Failure::BadAnswer(
-                            "its Content-Range does not match its body".into(),
-                        ));
-                    }
-                    Some(_) => support = RangeSupport::Refused,
-                }
-                continue;
-            }
-            if !is_same_version(version, &reply, extent.length()) {
-                return Err(Failure::Changed);
-            }
-            self.context
-                .store
-                .state_checksums(version, digest::stated(&reply.headers, extent.is_all()));
-            let response = RangeBody::new(reply, &extent);
-            if let Some(length) = extent.length() {
-                self.context.store.set_length(version, length);
-            }
-            if range.is_some() && span != (0..version.length()) {
-                support =
-                    if response.is_whole { RangeSupport::Ignored } else { RangeSupport::Works };
-            }
-            return Ok((response, support));
-        }
+    /// Records where it came from, and returns what the planner is told of it.
+    pub(super) fn register(&self, state: &mut State, ranges: RangeSupport) -> Answer {
+        state.host_capacity = Some(self.body.host_capacity());
+        state.resolved_url = self.resolved_url.clone();
+        Answer { span: self.span.clone(), ranges, latency: self.latency }
     }
 }
 
-fn is_whole_by_length(reply: &Reply, version: &Version) -> bool {
-    fields::content_length(&reply.headers) == Some(version.length())
+pub struct RangeRequest {
+    pub span: Span,
+    /// False for an origin that refuses ranges.
+    pub ranged: bool,
+}
+
+impl RangeRequest {
+    fn spec(&self) -> Option<Spec> {
+        self.ranged.then_some(match self.span.end {
+            UNKNOWN => Spec::From(self.span.start),
+            end => Spec::Bounded { first: self.span.start, last: end - 1 },
+        })
+    }
+}
+
+impl Fills {
+    /// Returns a response that holds the span's first byte, and what it shows of the origin.
+    pub(super) async fn request_range(
+        &self,
+        request: &Request,
+        version: &VersionHandle,
+        asked: RangeRequest,
+        resolved_url: Option<ResolvedUrl>,
+    ) -> Result<(RangeBody, RangeSupport), Setback> {
+        let mut outgoing = self.outgoing(request, version, asked.spec());
+        outgoing.resolved_url = resolved_url;
+        let reply = request.origin.fetch(&outgoing).await.map_err(Setback::Failed)?;
+        let extent = extent_of(&reply, version, &asked)?;
+        if !is_same_version(version, &reply, extent.length()) {
+            let is_as_long = extent.length().is_none_or(|length| length == version.length());
+            let changed = Setback::Failed(Failure::Changed);
+            return Err(if is_as_long { Setback::OtherValidator } else { changed });
+        }
+        let store = &self.context.store;
+        store.state_checksums(version, digest::stated(&reply.headers, extent.is_all()));
+        if let Some(length) = extent.length() {
+            store.set_length(version, length);
+        }
+        let ranges = match extent {
+            _ if !asked.ranged || asked.span == (0..version.length()) => RangeSupport::Unknown,
+            Extent::Whole { .. } => RangeSupport::Ignored,
+            _ => RangeSupport::Works,
+        };
+        let mut response = RangeBody::new(reply, &extent);
+        response.span.end = response.span.end.min(version.length());
+        Ok((response, ranges))
+    }
+
+    fn outgoing(&self, request: &Request, version: &Version, range: Option<Spec>) -> OriginRequest {
+        let mut outgoing = request.for_range(&self.context, range);
+        outgoing.method = Method::GET;
+        let headers = &mut outgoing.headers;
+        // The client's demand for freshness was met when the version was chosen.
+        headers.remove(header::CACHE_CONTROL);
+        headers.remove(header::PRAGMA);
+        let coding = fields::content_coding(&version.head.load().headers);
+        let coding = HeaderValue::try_from(coding).ok().filter(|coding| !coding.is_empty());
+        headers.insert(
+            header::ACCEPT_ENCODING,
+            coding.unwrap_or(HeaderValue::from_static("identity")),
+        );
+        let condition =
+            version.validator().filter(|_| range.is_some()).map(|validator| validator.if_range());
+        if let Some(condition) = condition.and_then(|condition| condition.parse().ok()) {
+            headers.insert(header::IF_RANGE, condition);
+        }
+        outgoing
+    }
+}
+
+/// Which bytes a reply carries, or why it carries none that can be used.
+fn extent_of(reply: &Reply, version: &Version, asked: &RangeRequest) -> Result<Extent, Setback> {
+    let extent = match reply.status {
+        StatusCode::OK if fields::content_length(&reply.headers) == Some(version.length()) => {
+            Extent::Whole { length: Some(version.length()) }
+        }
+        StatusCode::OK | StatusCode::PARTIAL_CONTENT => {
+            Extent::of(reply.status, &reply.headers, asked.spec())
+        }
+        status if asked.ranged && may_refuse_ranges(status) => Extent::Unusable,
+        StatusCode::PRECONDITION_FAILED => return Err(Setback::OtherValidator),
+        status => {
+            let retry_after = retry_after(reply);
+            return Err(Setback::Failed(Failure::Status { status, retry_after }));
+        }
+    };
+    if extent != Extent::Unusable {
+        return Ok(extent);
+    }
+    let stated_length = ContentRange::of(&reply.headers).and_then(|range| range.length);
+    let has_shrunk = stated_length.is_some_and(|length| length <= asked.span.start);
+    Err(if has_shrunk && version.length() != UNKNOWN {
+        Setback::Failed(Failure::Changed)
+    } else if asked.ranged {
+        Setback::RangeRefused
+    } else {
+        Setback::Failed(Failure::BadAnswer("its Content-Range does not match its body".into()))
+    })
 }
 
 fn retry_after(reply: &Reply) -> Option<Duration> {

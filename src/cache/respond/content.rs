@@ -11,7 +11,7 @@ use super::body::Body;
 use super::multipart::Multipart;
 use super::reader::{Reader, Readers};
 use super::serving::Serving;
-use crate::cache::fill::{OriginAccess, first_lacking, will_land};
+use crate::cache::fill::{OriginAccess, first_lacking, is_joinable, will_land};
 use crate::cache::request::Request;
 use crate::origin::Failure;
 use crate::policy::range::{Span, Spans, Spec};
@@ -91,14 +91,7 @@ impl Content {
             Err(failure) if !takes_a_start || matches!(failure, Failure::NotCached) => {
                 return Err(failure.clone());
             }
-            Ok(())
-                if !version.is_resumable()
-                    && !will_land(
-                        version,
-                        self.later.make_contiguous(),
-                        serving.fetched_for_this,
-                    ) =>
-            {
+            Ok(()) if !is_joinable(version) && !self.may_share_response() => {
                 return Err(Failure::Changed);
             }
             _ => {}
@@ -121,6 +114,15 @@ impl Content {
             && !self.has_fetched()
             && self.later.is_empty()
             && self.access.is_ok())
+    }
+
+    /// Whether the response in hand can serve this request, as no other can be joined to it.
+    fn may_share_response(&self) -> bool {
+        let spans: Vec<_> = self.later.iter().cloned().collect();
+        let has_room = || self.opener.fills().has_room_to_share(&self.version);
+        // Parts that go backwards need the disk as much as a second reader does.
+        let needs_disk = !self.fetched_for_this || !spans.is_sorted_by_key(|span| span.start);
+        will_land(&self.version, &spans, self.fetched_for_this) && (!needs_disk || has_room())
     }
 
     async fn next(&mut self) -> Result<Option<Bytes>, Failure> {

@@ -86,7 +86,7 @@ impl Responder {
         let seekable = head.status == StatusCode::OK;
         let ranged = seekable && verdict == Verdict::Proceed && !request_head.ranges.0.is_empty();
         if ranged && serving.version.length() == UNKNOWN {
-            Box::pin(self.fills.await_length(request, &serving.version)).await;
+            Box::pin(self.await_length(request, &serving, &head)).await?;
         }
         let length = serving.version.length();
         let Some(selection) = select(request, &head, ranged, length, &mut headers)? else {
@@ -101,6 +101,21 @@ impl Responder {
         *response.status_mut() = status;
         *response.headers_mut() = headers;
         Ok(serving.status.stamp(response))
+    }
+
+    /// No range can be labelled while the length is unknown. A short body soon ends. Beside a long
+    /// one that is on its way to another client, the origin is the one to cut the range.
+    async fn await_length(
+        &self,
+        request: &Arc<Request>,
+        serving: &Serving,
+        head: &Head,
+    ) -> Result<(), Failure> {
+        let may_ask = !serving.fetched_for_this && serving.access.is_ok();
+        if !(may_ask && head.offers_ranges()) {
+            self.fills.await_length(request, &serving.version).await;
+        }
+        if may_ask && serving.version.length() == UNKNOWN { Err(Failure::Changed) } else { Ok(()) }
     }
 
     async fn body(

@@ -32,6 +32,10 @@ impl Readers {
         &self.context
     }
 
+    pub fn fills(&self) -> &Fills {
+        &self.fills
+    }
+
     pub fn open(
         self: &Arc<Self>,
         request: &Arc<Request>,

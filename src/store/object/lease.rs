@@ -19,8 +19,9 @@ impl VersionHandle {
 }
 
 impl Lease {
-    pub fn advance(&self, to: u64) {
-        self.unread.advance(to);
+    /// Moves the claim to `span`.
+    pub fn hold(&self, span: Span) {
+        self.unread.set(span);
     }
 }
 

@@ -361,7 +361,7 @@ impl Objects {
     fn retire(&self, version: &Version) {
         version.removal.get_or_init(|| Removal {
             collector: self.collector.clone(),
-            footprint: self.space.retire(version.id),
+            footprint: self.space.retire(version.id).into(),
         });
     }
 }

@@ -9,12 +9,13 @@ use crate::policy::range::Span;
 
 pub struct Unread {
     start: AtomicU64,
-    end: u64,
+    end: AtomicU64,
 }
 
 impl Unread {
-    pub fn advance(&self, to: u64) {
-        self.start.store(to, Relaxed);
+    pub fn set(&self, span: Span) {
+        self.end.store(span.end, Relaxed);
+        self.start.store(span.start, Relaxed);
     }
 }
 
@@ -23,7 +24,8 @@ pub struct Readers(Mutex<Vec<Arc<Unread>>>);
 
 impl Readers {
     pub fn add(&self, span: Span) -> Arc<Unread> {
-        let unread = Arc::new(Unread { start: AtomicU64::new(span.start), end: span.end });
+        let unread =
+            Arc::new(Unread { start: AtomicU64::new(span.start), end: AtomicU64::new(span.end) });
         self.0.lock().push(unread.clone());
         unread
     }
@@ -37,9 +39,8 @@ impl Readers {
     }
 
     pub fn is_awaited(&self, span: &Span) -> bool {
-        self.0
-            .lock()
-            .iter()
-            .any(|unread| unread.start.load(Relaxed).max(span.start) < unread.end.min(span.end))
+        self.0.lock().iter().any(|unread| {
+            unread.start.load(Relaxed).max(span.start) < unread.end.load(Relaxed).min(span.end)
+        })
     }
 }

@@ -17,7 +17,7 @@ use crate::policy::head::Head;
 use crate::policy::range::Span;
 use crate::policy::validator::Validator;
 use crate::policy::vary::Selector;
-use crate::store::blocks::{Body, Chunks, Layout, MAX_INLINE, UNKNOWN};
+use crate::store::blocks::{Body, Chunks, DiskNumber, Layout, MAX_INLINE, UNKNOWN};
 use crate::store::keys::{Key, VersionId};
 use crate::store::space::Footprint;
 
@@ -50,7 +50,7 @@ pub type Collector = Arc<dyn Fn(Garbage) + Send + Sync>;
 
 pub(super) struct Removal {
     pub collector: Collector,
-    pub footprint: Footprint,
+    pub footprint: Mutex<Footprint>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -164,7 +164,7 @@ impl Version {
         self.body.is_complete()
     }
 
-    /// A removed version takes no more blocks, but keeps those it has until its last holder is done.
+    /// No request finds a removed version, but its blocks stay until its last holder is done.
     pub fn is_removed(&self) -> bool {
         self.removal.get().is_some()
     }
@@ -215,6 +215,17 @@ impl Version {
         self.readers.is_empty() && !self.body.has_chunks()
     }
 
+    /// Has these bytes released with the version's files. False if it has not been removed.
+    pub(in crate::store) fn add_to_footprint(&self, disk: DiskNumber, bytes: u64) -> bool {
+        let Some(removal) = self.removal.get() else { return false };
+        let mut footprint = removal.footprint.lock();
+        match footprint.iter_mut().find(|(number, _)| *number == disk) {
+            Some((_, total)) => *total += bytes,
+            None => footprint.push((disk, bytes)),
+        }
+        true
+    }
+
     /// Whether its files have been synced for the journal.
     pub(in crate::store) fn is_synced(&self) -> bool {
         self.synced.load(Relaxed)
@@ -250,6 +261,7 @@ impl Version {
 impl Drop for Version {
     fn drop(&mut self) {
         if let Some(Removal { collector, footprint }) = self.removal.take() {
+            let footprint = footprint.into_inner();
             collector(Garbage { version: self.id, chunks: self.body.take_chunks(), footprint });
         }
     }

@@ -60,6 +60,13 @@ pub struct Reservation<'a> {
     bytes: u64,
 }
 
+impl Reservation<'_> {
+    /// Leaves the room charged, for the caller to release as part of a footprint.
+    pub fn keep(mut self) {
+        self.bytes = 0;
+    }
+}
+
 impl Drop for Reservation<'_> {
     fn drop(&mut self) {
         self.space.catalog.lock().release(&[(self.disk, self.bytes)]);

@@ -4,40 +4,36 @@
 //! only cost it something. Nothing but trying tells the two apart, so the number is doubled for as
 //! long as that pays, and the result is remembered for the origin.
 
-use std::time::Duration;
+use std::time::Instant;
 
-use tokio::time::Instant;
-
-/// A stream this fast, in bytes a second, is not one that an origin is holding back.
-const FAST_ENOUGH: f64 = 100e6;
-/// A stream that was that fast must stay slow this long, or its recovery would pass for a trial's gain.
-const LONGEST_HICCUP: Duration = Duration::from_secs(3);
-/// A trial stands if it brings this part of what its added lanes would bring at best.
-const WORTHWHILE: f64 = 0.5;
-/// A rate is measured over at least this time and these bytes for each lane, or else the longest time.
-const SHORTEST_SAMPLE: Duration = Duration::from_millis(80);
-const SAMPLE_BYTES: u64 = 384 << 10;
-const LONGEST_SAMPLE: Duration = Duration::from_secs(1);
-/// How long a result holds before more lanes are tried again.
-pub const VERDICT_LIFE: Duration = Duration::from_secs(120);
+use super::flight::Phase;
+use super::flights::Flights;
+use super::protocol::Facts;
+use super::reader::Reader;
+use super::tuning::{
+    FAST_ENOUGH, LONGEST_HICCUP, LONGEST_SAMPLE, MOST_READERS_TO_SPLIT, RUN_FACTOR, SAMPLE_BYTES,
+    SATED, SHORTEST_SAMPLE, VERDICT_LIFE, WORTH_SPLITTING, WORTH_SPLITTING_TIME, WORTHWHILE,
+};
 
 /// The flights that serve a reader, at one moment.
 #[derive(Clone, Copy)]
-pub struct Observation {
-    pub now: Instant,
+struct Observation {
+    now: Instant,
     /// Bytes landed by all flights so far.
-    pub landed: u64,
+    landed: u64,
     /// Flights that the origin has answered.
-    pub flying: usize,
-    /// Some flight waits for its reader, so the origin is not what limits the rate.
-    pub resting: bool,
-    /// The most lanes allowed.
-    pub limit: usize,
+    flying: usize,
+    /// The reader is not waiting, so the origin is not what limits the rate.
+    resting: bool,
+    /// The most allowed.
+    limit: usize,
 }
 
 #[derive(Default)]
 pub struct Parallelism {
     added: usize,
+    /// Bytes landed by all flights so far.
+    landed: u64,
     /// When the number last changed.
     changed: Option<Instant>,
     sample: Option<(Instant, u64)>,
@@ -49,12 +45,60 @@ pub struct Parallelism {
 }
 
 impl Parallelism {
-    pub fn count(&self) -> usize {
+    /// How many ranges to fetch side by side for this reader, one of `crowd`.
+    pub fn tune(
+        &mut self,
+        reader: &Reader,
+        flights: &Flights,
+        facts: &Facts,
+        crowd: usize,
+    ) -> usize {
+        let (now, limit) = (facts.now, reader.wish.parallel_ranges);
+        let splits = limit > 1
+            && reader.wish.read_ahead >= WORTH_SPLITTING
+            && reader.run.fetching_since.is_some()
+            && !reader.yielding
+            && crowd <= MOST_READERS_TO_SPLIT
+            && facts.joinable
+            && facts.length != u64::MAX
+            && flights.evidence.invites_more()
+            && !flights.unstored;
+        if !splits {
+            return 1;
+        }
+        let expected = reader.run_length(facts).saturating_mul(RUN_FACTOR);
+        let to_go =
+            reader.end(facts).saturating_add(expected).min(facts.length).saturating_sub(reader.at);
+        let least = flights.evidence.bytes_in(WORTH_SPLITTING_TIME).max(WORTH_SPLITTING);
+        if to_go >= least {
+            let flying = flights.all.iter().filter(|flight| flight.phase == Phase::Reading).count();
+            let is_sated = !reader.waiting && reader.last_waited.is_none_or(|at| now - at > SATED);
+            let resting = is_sated || flying == 0;
+            let seen = Observation { now, landed: self.landed, flying, resting, limit };
+            if let Some(count) = self.observe(seen, || facts.host.parallelism(now)) {
+                facts.host.set_parallelism(count, now);
+            }
+        }
+        self.count().min(limit)
+    }
+
+    pub fn count_landed(&mut self, bytes: u64) {
+        self.landed += bytes;
+    }
+
+    /// An origin that refuses a further connection has said how many it allows.
+    pub fn was_one_too_many(&mut self, reading: usize, now: Instant) {
+        if self.added > 0 {
+            self.settle(reading.min(self.added), now);
+        }
+    }
+
+    fn count(&self) -> usize {
         self.added + 1
     }
 
     /// `known` gives the origin's last result. Returns a new result when there is one.
-    pub fn observe(
+    fn observe(
         &mut self,
         seen: Observation,
         known: impl FnOnce() -> Option<usize>,
@@ -87,7 +131,9 @@ impl Parallelism {
             }
             None if rate >= FAST_ENOUGH => self.note_fast(now),
             None if self.was_fast.is_some_and(|at| now - at < LONGEST_HICCUP) => self.sample = None,
-            None if known.is_some() => _ = self.settle(known.unwrap_or(1).min(seen.limit), now),
+            None if known.is_some() => {
+                self.settle(known.unwrap_or(1).min(seen.limit), now);
+            }
             _ if count >= seen.limit || rate >= FAST_ENOUGH * count as f64 => {
                 return Some(self.settle(count, now));
             }
@@ -96,6 +142,7 @@ impl Parallelism {
                     added: (2 * count).min(seen.limit) - 1,
                     changed: Some(now),
                     before: Some((count, rate)),
+                    landed: self.landed,
                     ..Self::default()
                 }
             }
@@ -106,60 +153,68 @@ impl Parallelism {
     /// The origin is not what limits the rate just now.
     pub fn note_fast(&mut self, now: Instant) {
         if self.before.is_none() {
-            (self.was_fast, self.sample) = (Some(now), None);
+            self.was_fast = Some(now);
+            self.sample = None;
         }
     }
 
-    pub fn settle(&mut self, count: usize, now: Instant) -> usize {
-        *self = Self { added: count.max(1) - 1, settled: Some(now), ..Self::default() };
+    fn settle(&mut self, count: usize, now: Instant) -> usize {
+        *self = Self {
+            added: count.max(1) - 1,
+            settled: Some(now),
+            landed: self.landed,
+            ..Self::default()
+        };
         self.count()
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use super::*;
 
-    /// The lanes in use after three seconds, and the most that were tried.
+    /// The ranges in use after three seconds, and the most that were tried.
     fn tune(each: f64, link: f64, limit: usize, known: Option<usize>) -> (usize, usize) {
-        let (mut lanes, start, mut landed, mut most) =
+        let (mut parallelism, start, mut landed, mut most) =
             (Parallelism::default(), Instant::now(), 0, 1);
         for tick in 0..300 {
-            landed += ((each * lanes.count() as f64).min(link) / 100.0) as u64;
+            landed += ((each * parallelism.count() as f64).min(link) / 100.0) as u64;
             let now = start + Duration::from_millis(10 * tick);
-            lanes.observe(
-                Observation { now, landed, flying: lanes.count(), resting: false, limit },
+            parallelism.observe(
+                Observation { now, landed, flying: parallelism.count(), resting: false, limit },
                 || known,
             );
-            most = most.max(lanes.count());
+            most = most.max(parallelism.count());
         }
-        (lanes.count(), most)
+        (parallelism.count(), most)
     }
 
     #[test]
-    fn lanes_are_added_while_they_pay_and_up_to_the_limit() {
+    fn ranges_are_added_while_they_pay_and_up_to_the_limit() {
         assert_eq!(tune(5e6, 1e9, 4, None), (4, 4));
         assert_eq!(tune(5e6, 1e9, 3, None), (3, 3));
         assert_eq!(tune(5e6, 20e6, 8, None), (4, 8));
     }
 
     #[test]
-    fn a_fast_stream_gets_lanes_only_if_it_stays_slow() {
-        let most_lanes = |slow_ticks: std::ops::Range<u64>| {
-            let (mut lanes, start, mut landed) = (Parallelism::default(), Instant::now(), 0);
+    fn a_fast_stream_gets_ranges_only_if_it_stays_slow() {
+        let most_ranges = |slow_ticks: std::ops::Range<u64>| {
+            let (mut parallelism, start, mut landed) = (Parallelism::default(), Instant::now(), 0);
             let tick = |tick| {
                 landed += if slow_ticks.contains(&tick) { 50_000 } else { 5_000_000 };
-                let (now, flying) = (start + Duration::from_millis(10 * tick), lanes.count());
-                lanes
+                let (now, flying) = (start + Duration::from_millis(10 * tick), parallelism.count());
+                parallelism
                     .observe(Observation { now, landed, flying, resting: false, limit: 4 }, || {
                         None
                     });
-                lanes.count()
+                parallelism.count()
             };
             (0..1000).map(tick).max()
         };
-        assert_eq!(most_lanes(100..300), Some(1));
-        assert_eq!(most_lanes(100..1000), Some(2));
+        assert_eq!(most_ranges(100..300), Some(1));
+        assert_eq!(most_ranges(100..1000), Some(2));
     }
 
     #[test]
