@@ -134,17 +134,17 @@ fn extent_of(reply: &Reply, version: &Version, asked: &RangeRequest) -> Result<E
             return Err(Setback::Failed(Failure::Status { status, retry_after }));
         }
     };
-    if extent != Extent::Unusable {
+    if extent.span().contains(&asked.span.start) {
         return Ok(extent);
     }
-    let stated_length = ContentRange::of(&reply.headers).and_then(|range| range.length);
+    let stated_length = ContentRange::of(&reply.headers).and_then(|range| range.length).or(extent.length());
     let has_shrunk = stated_length.is_some_and(|length| length <= asked.span.start);
     Err(if has_shrunk && version.length() != UNKNOWN {
         Setback::Failed(Failure::Changed)
     } else if asked.ranged {
         Setback::RangeRefused
     } else {
-        Setback::Failed(Failure::BadAnswer("its Content-Range does not match its body".into()))
+        Setback::Failed(Failure::BadAnswer("it sent none of the bytes asked for".into()))
     })
 }
 
