@@ -137,7 +137,8 @@ fn extent_of(reply: &Reply, version: &Version, asked: &RangeRequest) -> Result<E
     if extent.span().contains(&asked.span.start) {
         return Ok(extent);
     }
-    let stated_length = ContentRange::of(&reply.headers).and_then(|range| range.length).or(extent.length());
+    let stated_length =
+        ContentRange::of(&reply.headers).and_then(|range| range.length).or(extent.length());
     let has_shrunk = stated_length.is_some_and(|length| length <= asked.span.start);
     Err(if has_shrunk && version.length() != UNKNOWN {
         Setback::Failed(Failure::Changed)

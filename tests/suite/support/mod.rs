@@ -36,6 +36,7 @@ pub use gate::Gate;
 pub use origin::Origin;
 pub use port::Port;
 pub use proxy::{Launch, Proxy, files_under};
+pub use reply::Reply;
 pub use rustix::process::Signal;
 pub use tls::Authority;
 pub use writes::setup_write_back;

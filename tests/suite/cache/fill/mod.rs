@@ -2,7 +2,9 @@
 
 mod checksums;
 mod flights;
+mod isolation;
 mod odd_origins;
+mod own_response;
 mod parallel;
 mod read_ahead;
 mod resume;

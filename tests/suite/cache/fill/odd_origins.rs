@@ -241,3 +241,35 @@ fn an_encoded_body_is_passed_on_as_it_is() {
         response.assert_serves(&archive).assert_header("Content-Encoding", "gzip");
     }
 }
+
+#[test]
+fn one_range_that_gets_the_whole_does_not_end_seeking() {
+    let (origin, proxy) = setup();
+    let film = origin.put("/film", File::new(GIB));
+    proxy.read("/film", 0..10).assert_serves(&film);
+    origin.on_call("/film", 2, |reply| {
+        reply.status = 200;
+        reply.span = 0..GIB;
+        reply.headers.remove("Content-Range");
+    });
+
+    for start in [500 * MIB, 900 * MIB] {
+        proxy.read("/film", start..start + 10).assert_serves(&film);
+    }
+    origin.wait_until_idle();
+    origin.assert_calls(4);
+    origin.assert_sent_at_most(16 * MIB);
+}
+
+#[test]
+fn the_gaps_of_an_encoded_version_are_asked_for_in_its_coding() {
+    let (origin, proxy) = setup();
+    let archive = origin.put("/archive", File::new(MIB).with("Content-Encoding", "gzip"));
+    origin.script("/archive", |request, reply| match request.header("Accept-Encoding") {
+        _ if request.call == 1 => reply.cut_after(300_000),
+        Some("gzip") => {}
+        _ => reply.headers.remove("Content-Encoding"),
+    });
+
+    proxy.ask("/archive").header("Accept-Encoding", "gzip").send().assert_serves(&archive);
+}

@@ -79,3 +79,33 @@ fn an_object_over_fill_below_stays_sparse() {
     origin.wait_until_quiet();
     origin.assert_sent_at_most(BLOCK);
 }
+
+#[test]
+fn playing_a_cached_start_again_fetches_nothing() {
+    let (origin, proxy) = setup();
+    let film = origin.put("/film", File::new(GIB));
+    proxy.read("/film", 0..14 * MIB).assert_serves(&film);
+
+    proxy.ask("/film").range("0-").begin().leave_after(MIB);
+    for step in 0..8 {
+        proxy.read("/film", step * MIB..(step + 1) * MIB).assert_serves(&film).assert_hit();
+    }
+    origin.wait_until_quiet();
+    origin.assert_calls(1);
+}
+
+#[test]
+fn what_was_asked_for_ahead_of_a_run_is_kept_though_its_reader_has_gone() {
+    let (origin, proxy) = setup();
+    let film = origin.put("/film", File::new(GIB));
+    for step in 0..3 {
+        proxy.read("/film", step * MIB..(step + 1) * MIB).assert_serves(&film);
+    }
+    origin.wait_until_quiet();
+
+    let sent = origin.sent();
+    assert!(sent > 3 * MIB + BLOCK, "nothing was read ahead");
+    eventually("all that was sent to be cached", || {
+        proxy.ask("/film").span(0..sent).only_if_cached().send().status == 206
+    });
+}
