@@ -61,6 +61,16 @@ impl Request {
         }
     }
 
+    /// The bytes that a fill gathers for one write, and keeps in memory after it. A mebibyte makes
+    /// the hand-over to the blocking pool cheap. It is never under a block, which could not be written.
+    pub(super) fn fill_buffer(&self) -> u64 {
+        if self.piece_size.0 < PieceSize::LARGEST.0 {
+            self.piece_size.0.max(16 << 10)
+        } else {
+            1 << 20
+        }
+    }
+
     /// Counts bytes on their way to a client.
     pub(super) fn count_served(&self, bytes: usize, from_cache: bool) {
         let traffic = &self.origin.traffic;

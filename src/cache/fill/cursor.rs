@@ -72,6 +72,7 @@ impl Fills {
             access,
             read_ahead: namespace.read_ahead,
             first_window: 0,
+            in_memory: request.fill_buffer(),
             parallel_ranges: namespace.parallel_ranges.min(namespace.origin_connections),
             span,
         };

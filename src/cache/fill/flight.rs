@@ -22,8 +22,6 @@ use crate::origin::Failure;
 use crate::policy::digest;
 use crate::store::{Lease, Pieces, Store, UNKNOWN};
 
-/// Large enough that the hand-over to the blocking pool and a disk's latency cost little.
-const WRITE_BATCH: usize = 1 << 20;
 /// Bytes wait no longer than this for a batch to fill. It is also a resting flight's tick.
 const WRITE_DELAY: Duration = Duration::from_millis(100);
 
@@ -156,24 +154,26 @@ impl Flight {
 
     async fn read(&mut self, mut response: RangeBody) -> Result<(), Failure> {
         response.span.end = response.span.end.min(self.driver.version.length());
+        self.request.size_pieces(&response.body);
+        let batch = self.request.fill_buffer() as usize;
         let mut tick = std::pin::pin!(tokio::time::sleep(TICK));
         loop {
             let (mode, awaited) = self.survey();
             if mode == Mode::Close {
                 return Ok(());
             }
-            let is_full = self.unsaved.remaining() >= WRITE_BATCH;
+            let is_full = self.unsaved.remaining() >= batch;
             let is_due = awaited || mode == Mode::Rest || self.last_write.elapsed() >= WRITE_DELAY;
             // The last blocks wait for the close, which shows that the body was as long as labelled.
             let at_end = response.span.is_empty();
             if !at_end && (is_full || is_due) {
                 self.start_write();
             }
-            let reads = at_end || (mode == Mode::Read && self.unsaved.remaining() < WRITE_BATCH);
+            let reads = at_end || (mode == Mode::Read && self.unsaved.remaining() < batch);
             tokio::select! {
                 biased;
                 written = async { self.writing.as_mut()?.await.ok() }, if self.writing.is_some() => {
-                    if self.unsaved.remaining() >= WRITE_BATCH {
+                    if self.unsaved.remaining() >= batch {
                         self.report(Event::DiskBound);
                     }
                     self.record_write(written);

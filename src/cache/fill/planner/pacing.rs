@@ -9,7 +9,7 @@ use super::protocol::{Facts, FlightId, Order, ReaderId};
 use super::reader::{Reader, Stage};
 use super::tuning::{
     DRAINED, GRACE, ISLAND, KEEP_ALIVE, KEEP_ALIVE_EVERY, LAGGARD_PATIENCE, REST_BEFORE_YIELDING,
-    TAIL_FRESH, TAIL_KEPT, TAIL_LIMIT,
+    TAIL_FRESH, TAIL_LIMIT,
 };
 
 pub struct Pacing<'a> {
@@ -139,7 +139,8 @@ impl Pacing<'_> {
             keep_from = keep_from.min(unstored(for_latecomers));
         }
         let is_fresh = facts.now - flight.last_moved < TAIL_FRESH;
-        let recent = tail.end.saturating_sub(if is_fresh { TAIL_KEPT } else { 0 });
+        let allowed = self.readers.values().next().map_or(0, |reader| reader.wish.in_memory);
+        let recent = tail.end.saturating_sub(if is_fresh { allowed } else { 0 });
         keep_from = keep_from.max(unstored(keep_from).min(recent));
 
         if tail.end - keep_from >= TAIL_LIMIT && self.may_overrun(flight, refetchable) {

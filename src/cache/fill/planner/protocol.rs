@@ -69,6 +69,8 @@ pub struct Wish {
     /// Read-ahead that it has from the start.
     pub first_window: u64,
     pub parallel_ranges: usize,
+    /// Bytes that may wait for it in memory though they are on disk.
+    pub in_memory: u64,
 }
 
 /// What one reply showed of an origin's way with ranges.

@@ -9,7 +9,6 @@ use super::protocol::{Facts, FlightId, Intent, ReaderId, Wish};
 use super::retry::Retries;
 use super::tuning::{
     CACHED_WINDOW, CERTAIN_FACTOR, LEAST_RUN_AHEAD, LEAST_WINDOW, RUN_FACTOR, RUN_ROUND_TRIPS,
-    UNSTORED_WINDOW,
 };
 
 /// Consecutive reading, which may go on over many requests.
@@ -147,7 +146,8 @@ impl Reader {
             Some(_) if parallel => limit,
             Some(_) => self.run.window.max(ahead).max(LEAST_WINDOW),
         };
-        let wanted = wanted.min(if storing { limit } else { limit.min(UNSTORED_WINDOW) });
+        // With no disk the window lies in a tail.
+        let wanted = wanted.min(if storing { limit } else { limit.min(2 * self.wish.in_memory) });
         let share = wanted.saturating_sub(LEAST_WINDOW);
         if share < self.granted {
             facts.budget.give_back(self.granted - share);

@@ -44,8 +44,7 @@ pub const KEEP_ALIVE_EVERY: Duration = Duration::from_secs(15);
 
 // Tails.
 
-/// Stored bytes stay in memory up to this size and age, to spare a reader that keeps up the disk.
-pub const TAIL_KEPT: u64 = MIB;
+/// Stored bytes stay in memory this long, to spare a reader that keeps up the disk.
 pub const TAIL_FRESH: Duration = Duration::from_millis(200);
 /// A flight holds no more than this of what the disk did not take.
 pub const TAIL_LIMIT: u64 = 6 * MIB;
@@ -59,8 +58,6 @@ pub const LEAST_WINDOW: u64 = 256 * KIB;
 /// A reader that has not needed the origin yet looks only this far. It is under `LEAST_WINDOW`, so
 /// that reading again what was read before does not reach past what was fetched ahead then.
 pub const CACHED_WINDOW: u64 = 128 * KIB;
-/// With no disk the window lies in a tail, and must leave room there for writes under way.
-pub const UNSTORED_WINDOW: u64 = 2 * MIB;
 /// Times `read_ahead` that a reader may have who is sure to read on. The further the other
 /// connections can work from it, the longer the first one stays useful.
 pub const CERTAIN_FACTOR: u64 = 4;

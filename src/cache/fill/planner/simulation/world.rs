@@ -341,6 +341,7 @@ impl World {
             access: Ok(()),
             read_ahead: READ_AHEAD,
             first_window: 0,
+            in_memory: MIB,
             parallel_ranges,
         };
         self.report(Event::Arrived(reader, wish));
