@@ -48,7 +48,8 @@ impl HashRequest {
     /// None where no strong validator identifies the content.
     fn cache_key(&self, opened: &OpenObject, span: &Span) -> Option<Key> {
         let version = opened.version();
-        let validator = version.validator()?.if_range();
+        let target = &version.head.load().arrival.target;
+        let validator = format!("{} at {target:?}", version.validator()?.text());
         Some(Key {
             content: (version.entry.id, version.selector().clone(), validator, version.length()),
             span: span.clone(),

@@ -209,7 +209,7 @@ fn details(engine: &Engine, version: &VersionHandle) -> Details {
             .map(|(name, value)| Header { name, value })
             .collect(),
         age_seconds: head.age(clock::now()) / 1000,
-        validator: version.validator().map(|validator| validator.if_range()),
+        validator: version.validator().map(|validator| validator.text()),
         checksums: in_hex(integrity.computed),
         origin_checksums: in_hex(integrity.stated),
         block_bytes: version.layout.payload(),

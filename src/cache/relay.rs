@@ -1,10 +1,11 @@
 //! Streaming requests and responses through, with nothing stored.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::{Stream, TryStreamExt, stream};
-use http::{Method, StatusCode};
+use http::{HeaderMap, Method, StatusCode, header};
 use http_body::Frame;
 use http_body_util::{BodyExt, BodyStream};
 
@@ -12,14 +13,18 @@ use super::context::Context;
 use super::invalidate;
 use super::request::{Purpose, Request};
 use super::respond::{
-    Body, CacheStatus, Outcome, Problem, Response, precondition_response, set_content_range,
-    unsatisfiable,
+    Body, CacheStatus, Outcome, Problem, Response, precondition_response, unsatisfiable,
 };
 use crate::origin::{Download, Failure, Reply, Upload};
 use crate::policy::conditional::{self, Verdict};
-use crate::policy::fields;
 use crate::policy::head::remove_body_digests;
-use crate::policy::range::{Extent, Span, Spec, clip};
+use crate::policy::range::{ContentRange, Extent, Span, Spec, clip};
+use crate::policy::{date, fields};
+
+/// Reading past this many bytes costs about as much as another request.
+const CHEAP_TO_SKIP: u64 = 1 << 20;
+/// How long a second request is waited for, while the answer to the first is in hand.
+const SECOND_REQUEST_WAIT: Duration = Duration::from_secs(2);
 
 /// What the origin was asked for.
 #[derive(Clone, Copy)]
@@ -78,6 +83,7 @@ pub async fn forward(
 }
 
 /// Answers with a reply that turned out not to be storable, cut back to what the client asked for.
+/// The origin is asked again only for bytes that the reply does not hold, or holds too far in.
 pub async fn pass_on(
     context: &Context,
     request: &Request,
@@ -85,49 +91,110 @@ pub async fn pass_on(
     asked: Forwarded,
     outcome: Outcome,
 ) -> Result<Response, Failure> {
-    let (mut reply, request_head) = (*reply, &request.head);
+    let (mut reply, ranges) = (*reply, &request.head.ranges.0);
     let status = CacheStatus { origin_status: Some(reply.status), ..outcome.into() };
     let Forwarded::Tailored(range) = asked else { return Ok(untouched(request, reply, outcome)) };
-    let judged = request_head.conditional && reply.status.is_success();
-    let verdict = if judged {
-        conditional::judge(&request_head.headers, &reply.headers)
-    } else {
-        Verdict::Proceed
-    };
-    if let Some(response) = precondition_response(verdict, &reply.headers) {
+    let verdict = judge(request, &reply);
+    if let Some(response) =
+        verdict.and_then(|verdict| precondition_response(verdict, &reply.headers))
+    {
         return Ok(status.stamp(response));
     }
-    let several = request_head.ranges.0.len() > 1;
     let extent = range
-        .filter(|_| reply.status.is_success())
+        .filter(|_| matches!(reply.status, StatusCode::OK | StatusCode::PARTIAL_CONTENT))
         .map(|range| Extent::of(reply.status, &reply.headers, Some(range)));
-    match (extent, request_head.ranges.0.first()) {
-        (Some(Extent::Part { span, length: Some(length) }), Some(spec))
-            if !several && verdict == Verdict::Proceed =>
-        {
-            let Some(wanted) = spec.resolve(length) else {
+    let own =
+        ranges.first().copied().filter(|_| ranges.len() == 1 && verdict == Some(Verdict::Proceed));
+    match (extent, own) {
+        (Some(extent @ Extent::Part { .. }), Some(own)) => {
+            if let Some(length) = extent.length().filter(|&length| own.resolve(length).is_none()) {
                 return Ok(status.stamp(unsatisfiable(length)));
-            };
-            if span.contains(&wanted.start) {
-                let sent = wanted.start..wanted.end.min(span.end);
-                remove_body_digests(&mut reply.headers);
-                set_content_range(&mut reply.headers, &sent, length);
-                let mut response = Response::new(slice(
-                    request,
-                    reply.body,
-                    sent.start - span.start..sent.end - span.start,
-                ));
-                *response.status_mut() = StatusCode::PARTIAL_CONTENT;
-                *response.headers_mut() = reply.headers;
-                return Ok(status.stamp(response));
+            }
+            if let Some(span) = held_part(own, &extent) {
+                return Ok(status.stamp(cut(request, reply, &extent, span)));
             }
         }
-        (Some(Extent::Part { .. }), _) => {}
-        _ if several && reply.status == StatusCode::RANGE_NOT_SATISFIABLE => {}
+        (Some(extent @ Extent::Part { .. }), None) if extent.is_all() && verdict.is_some() => {
+            reply.status = StatusCode::OK;
+            reply.headers.remove(header::CONTENT_RANGE);
+            return Ok(untouched(request, reply, outcome));
+        }
+        (Some(Extent::Part { .. }), None) => {}
+        (Some(extent @ Extent::Whole { length: Some(_) }), Some(own)) if range != Some(own) => {
+            if is_whole_by_widening(request, asked, &extent) {
+                let exact = Box::pin(as_sent(context, request, outcome));
+                if let Ok(Ok(exact)) = tokio::time::timeout(SECOND_REQUEST_WAIT, exact).await
+                    && exact.status() == StatusCode::PARTIAL_CONTENT
+                {
+                    return Ok(exact);
+                }
+            }
+            return Ok(match held_part(own, &extent) {
+                Some(span) => status.stamp(cut(request, reply, &extent, span)),
+                None => untouched(request, reply, outcome),
+            });
+        }
+        _ if ranges.len() > 1 && reply.status == StatusCode::RANGE_NOT_SATISFIABLE => {}
         _ => return Ok(untouched(request, reply, outcome)),
     }
     drop(reply);
     as_sent(context, request, outcome).await
+}
+
+/// Whether a large object may have come whole only because the client's range was widened past its end.
+pub fn is_whole_by_widening(request: &Request, asked: Forwarded, extent: &Extent) -> bool {
+    let (Forwarded::Tailored(Some(asked)), Extent::Whole { length: Some(length) }, [own]) =
+        (asked, extent, &request.head.ranges.0[..])
+    else {
+        return false;
+    };
+    own.is_proper_part_of(*length)
+        && !asked.is_proper_part_of(*length)
+        && own.resolve(*length).is_some_and(|span| span.start > CHEAP_TO_SKIP)
+}
+
+/// The client's preconditions, judged against a reply. None if only the origin can judge them.
+fn judge(request: &Request, reply: &Reply) -> Option<Verdict> {
+    if !request.head.conditional || !reply.status.is_success() {
+        return Some(Verdict::Proceed);
+    }
+    let (asked, is_part) = (&request.head.headers, reply.status == StatusCode::PARTIAL_CONTENT);
+    let lacks = |name| is_part && !reply.headers.contains_key(name);
+    let by_date = date::of_header(asked, header::IF_RANGE).is_some();
+    let cannot_tell = if by_date {
+        lacks(header::LAST_MODIFIED) || lacks(header::DATE)
+    } else {
+        lacks(header::ETAG)
+    };
+    match conditional::judge(asked, &reply.headers) {
+        // The origin had the If-Range, and chose to send a part.
+        Verdict::IgnoreRange if cannot_tell => Some(Verdict::Proceed),
+        Verdict::Failed if lacks(header::ETAG) => None,
+        verdict => Some(verdict),
+    }
+}
+
+/// As much of a range, from its start, as a reply holds.
+fn held_part(own: Spec, extent: &Extent) -> Option<Span> {
+    let (held, wanted) = (extent.span(), own.resolve(extent.length().unwrap_or(u64::MAX))?);
+    held.contains(&wanted.start).then(|| wanted.start..wanted.end.min(held.end))
+}
+
+fn cut(request: &Request, reply: Reply, extent: &Extent, span: Span) -> Response {
+    let (mut headers, offset) = (reply.headers, extent.span().start);
+    remove_body_digests(&mut headers);
+    label(&mut headers, &span, extent.length());
+    let mut response =
+        Response::new(slice(request, reply.body, span.start - offset..span.end - offset));
+    *response.status_mut() = StatusCode::PARTIAL_CONTENT;
+    *response.headers_mut() = headers;
+    response
+}
+
+fn label(headers: &mut HeaderMap, span: &Span, length: Option<u64>) {
+    let range = ContentRange { span: Some(span.clone()), length };
+    headers.extend(range.to_string().parse().ok().map(|value| (header::CONTENT_RANGE, value)));
+    headers.insert(header::CONTENT_LENGTH, (span.end - span.start).into());
 }
 
 fn untouched(request: &Request, reply: Reply, outcome: Outcome) -> Response {

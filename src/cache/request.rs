@@ -1,5 +1,6 @@
 //! A client's request, routed to its namespace, and the requests to the origin that come of it.
 
+use std::cell::Cell;
 use std::sync::Arc;
 
 use http::uri::PathAndQuery;
@@ -11,8 +12,9 @@ use crate::metrics::Raised;
 use crate::origin::{Download, Origin, OriginRequest};
 use crate::policy::range::Spec;
 use crate::policy::request::RequestHead;
-use crate::policy::{conditional, fields, storable};
-use crate::store::{Entry, Role, Version};
+use crate::policy::reuse::{self, Occasion, Reuse, Stored};
+use crate::policy::{audience, conditional, fields, path};
+use crate::store::{Entry, Role, Version, VersionHandle};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
@@ -86,18 +88,68 @@ impl Request {
             .then(|| self.origin.traffic.waiting_clients.raise())
     }
 
-    /// Whether a version is the variant for this request, fresh or not.
-    pub(super) fn is_suited_by(&self, version: &Version) -> bool {
+    /// What this request may do with one of an entry's versions.
+    pub(super) fn reuse(
+        &self,
+        entry: &Entry,
+        version: &Version,
+        occasion: Occasion,
+        now: u64,
+    ) -> Reuse {
+        if version.role() != Role::Current && occasion != Occasion::Pinned {
+            return Reuse::Unsuitable;
+        }
         let head = version.head.load();
-        version.role() == Role::Current
-            && version.selector().matches(&self.head, &head.headers)
-            && storable::may_serve(&self.head, &head)
+        let stored = Stored { head: &head, selector: version.selector(), spread: entry.spread() };
+        reuse::reuse(stored, &self.head, self.rules(), occasion, now)
+    }
+
+    /// The version most likely to be this client's, of those that pass `test`: one that its own
+    /// credentials were given, one that it may have at once, or else the newest that suits it.
+    pub(super) fn choose(
+        &self,
+        entry: &Arc<Entry>,
+        occasion: Occasion,
+        now: u64,
+        test: impl Fn(&Version) -> bool,
+    ) -> Option<(VersionHandle, Reuse)> {
+        let reuse = |version: &Version| self.reuse(entry, version, occasion, now);
+        let newest = |is_preferred: &dyn Fn(&Version) -> bool| {
+            let verdict = Cell::new(Reuse::Unsuitable);
+            let version = entry.find(|version| {
+                if test(version) && is_preferred(version) {
+                    verdict.set(reuse(version));
+                }
+                verdict.get() != Reuse::Unsuitable
+            })?;
+            Some((version, verdict.get()))
+        };
+        let is_personal = |version: &Version| {
+            audience::is_personal(&version.head.load(), version.selector(), self.rules())
+        };
+        let preferred = if self.head.identity.is_some() {
+            newest(&|version| {
+                is_personal(version) && audience::is_granted(&version.head.load(), &self.head)
+            })
+            .or_else(|| {
+                newest(&|version| !is_personal(version)).filter(|(_, reuse)| reuse.serves())
+            })
+        } else {
+            newest(&|version| !is_personal(version))
+        };
+        preferred.or_else(|| newest(&|_| true))
+    }
+
+    /// Whether its URL has parameters, such as a signature, that are no part of the object's name.
+    pub(super) fn has_ignored_query(&self) -> bool {
+        let target = self.target.as_str();
+        path::without_parameters(target, &self.namespace().ignore_query) != target
     }
 
     /// Whether the origin sees this request as it would anyone's for the entry.
     pub(super) fn is_anonymous(&self, entry: &Entry) -> bool {
         !self.head.authorised
-            && !self.head.has_cookie
+            && !self.head.has_cookie_or_key
             && self.token.is_none()
             && self.target.as_str() == &*entry.name
     }
@@ -132,6 +184,7 @@ impl Request {
             url: self.namespace().origin_url(self.target.as_str()),
             headers,
             resolved_url: None,
+            validators_of: None,
         }
     }
 

@@ -1,6 +1,8 @@
 //! A request for an origin, and what its redirects leave for the next one.
 
-use http::{HeaderMap, Method, Uri};
+use http::{HeaderMap, HeaderValue, Method, Uri};
+
+use crate::policy::target::Target;
 
 #[derive(Clone)]
 pub struct OriginRequest {
@@ -9,10 +11,12 @@ pub struct OriginRequest {
     pub url: String,
     pub headers: HeaderMap,
     pub resolved_url: Option<ResolvedUrl>,
+    /// In a revalidation, where the validators came from. No other hop is sent them.
+    pub validators_of: Option<Target>,
 }
 
 /// What redirects added to a reply.
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub struct RedirectChain {
     /// Where the last one led. Later requests may go straight there until that stops working.
     pub resolved_url: Option<ResolvedUrl>,
@@ -20,10 +24,37 @@ pub struct RedirectChain {
     pub lifetime: Option<u64>,
     /// A hop was for this client alone, so what it led to is too.
     pub private: bool,
+    pub forbids_stale: bool,
+    pub target: Target,
+    /// The reply is to a request without the client's credentials.
+    pub cross_origin: bool,
+}
+
+impl Default for RedirectChain {
+    fn default() -> Self {
+        Self {
+            resolved_url: None,
+            lifetime: None,
+            private: false,
+            forbids_stale: false,
+            target: Target::Direct,
+            cross_origin: false,
+        }
+    }
 }
 
 #[derive(Clone)]
 pub struct ResolvedUrl {
     pub(super) url: Uri,
     pub(super) guarded: bool,
+    pub(super) target: Target,
+    /// What the redirects on the way set for this URL.
+    pub(super) cookie: Option<HeaderValue>,
+}
+
+impl ResolvedUrl {
+    /// One of several servers that hold the object under the same validators.
+    pub(super) fn replica(url: Uri, guarded: bool) -> Self {
+        Self { url, guarded, target: Target::Direct, cookie: None }
+    }
 }

@@ -100,7 +100,11 @@ impl Origin {
         let mut server = first;
         loop {
             let outcome = match (&self.kind, server) {
-                (Kind::Http, _) | (_, 1..) => follower.follow(self.first_hop(call, server)?).await,
+                (Kind::Http, _) | (_, 1..) => {
+                    follower
+                        .follow(self.first_hop(call, server)?, call.validators_of.as_ref())
+                        .await
+                }
                 _ => Box::pin(self.forward(call, None)).await,
             };
             let failed = match &outcome {
@@ -122,15 +126,19 @@ impl Origin {
     /// expired, so it gives None and the first URL is asked again.
     async fn try_resolved_url(&self, call: &OriginRequest) -> Option<Reply> {
         let resolved_url = call.resolved_url.as_ref().filter(|_| self.pelican().is_none())?;
+        let mut headers = redirect::without_credentials(&call.headers);
+        headers.extend(resolved_url.cookie.clone().map(|cookie| (http::header::COOKIE, cookie)));
         let hop = Hop {
             method: call.method.clone(),
             url: resolved_url.url.clone(),
-            headers: redirect::without_credentials(&call.headers),
+            headers,
             guarded: resolved_url.guarded,
         };
         let mut reply =
             self.transport.send(&hop, None).await.ok().filter(|reply| reply.status.is_success())?;
         reply.redirects.resolved_url = Some(resolved_url.clone());
+        reply.redirects.target = resolved_url.target.clone();
+        reply.redirects.cross_origin = resolved_url.cookie.is_none();
         Some(reply)
     }
 

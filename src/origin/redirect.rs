@@ -1,13 +1,16 @@
 //! Following redirects, and remembering what the hops on the way said.
 
-use http::{HeaderMap, HeaderName, Method, StatusCode, Uri, header};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri, header};
 
 use super::call::{RedirectChain, ResolvedUrl};
 use super::failure::Failure;
 use super::transport::{Hop, Reply, Transport};
 use crate::config::{Namespace, Redirects};
+use crate::policy::cookies::Jar;
 use crate::policy::directives::Directives;
 use crate::policy::head::stated_lifetime;
+use crate::policy::header_kind::HeaderKind;
+use crate::policy::target::Target;
 use crate::policy::{date, fields, path};
 
 pub const MAX_REDIRECTS: usize = 10;
@@ -15,17 +18,38 @@ pub const MAX_REDIRECTS: usize = 10;
 /// Only these go to another origin. Any other header, whatever its name, may be a credential.
 pub(super) fn without_credentials(headers: &HeaderMap) -> HeaderMap {
     let harmless = |name: &HeaderName| {
-        let name = name.as_str();
-        name.starts_with("accept")
-            || name.starts_with("if-")
-            || name.starts_with("want-")
-            || matches!(name, "range" | "user-agent" | "via" | "cache-control")
+        let text = name.as_str();
+        ["accept", "if-", "want-"].iter().any(|prefix| text.starts_with(prefix))
+            || matches!(
+                text,
+                "range"
+                    | "user-agent"
+                    | "via"
+                    | "cache-control"
+                    | "referer"
+                    | "origin"
+                    | "icy-metadata"
+                    | "x-ms-version"
+            )
+            || HeaderKind::of(name) == HeaderKind::Selecting
     };
     headers
         .iter()
         .filter(|(name, value)| harmless(name) && !value.is_sensitive())
-        .map(|(name, value)| (name.clone(), value.clone()))
+        .map(|(name, value)| match *name {
+            header::REFERER => (name.clone(), without_token(value)),
+            _ => (name.clone(), value.clone()),
+        })
         .collect()
+}
+
+/// The referring page may have been read through this proxy, with a token in its query.
+fn without_token(referer: &HeaderValue) -> HeaderValue {
+    let has_token =
+        |query| ["authz", "access_token"].iter().any(|name| path::parameter(query, name).is_some());
+    let parts = referer.to_str().ok().and_then(|url| url.split_once('?'));
+    let page = parts.filter(|(_, query)| has_token(query)).and_then(|(page, _)| page.parse().ok());
+    page.unwrap_or_else(|| referer.clone())
 }
 
 pub(super) struct Follower<'a> {
@@ -35,11 +59,29 @@ pub(super) struct Follower<'a> {
 
 impl Follower<'_> {
     /// Sends a GET or HEAD and follows the redirects that the namespace says to.
-    pub async fn follow(&self, mut hop: Hop) -> Result<Reply, Failure> {
+    pub async fn follow(
+        &self,
+        mut hop: Hop,
+        validators_of: Option<&Target>,
+    ) -> Result<Reply, Failure> {
         let first_url = hop.url.clone();
         let mut chain = RedirectChain::default();
         let mut carried = HeaderMap::new();
+        let mut jar = Jar::default();
+        let mut headers = std::mem::take(&mut hop.headers);
         for followed in 0..=MAX_REDIRECTS {
+            chain.target = Target::of(&first_url, &hop.url, &self.namespace.ignore_query);
+            hop.headers = headers.clone();
+            jar.add_to(&hop.url, &mut hop.headers);
+            for (name, is_etag) in
+                [(header::IF_NONE_MATCH, true), (header::IF_MODIFIED_SINCE, false)]
+            {
+                if validators_of
+                    .is_some_and(|own| !own.shares_validators_with(&chain.target, is_etag))
+                {
+                    hop.headers.remove(name);
+                }
+            }
             let mut reply = self.transport.send(&hop, None).await?;
             if followed > 0
                 && hop.method == Method::HEAD
@@ -55,8 +97,14 @@ impl Follower<'_> {
             else {
                 if outside {
                     reply.headers.remove(header::SET_COOKIE);
-                    chain.resolved_url =
-                        Some(ResolvedUrl { url: hop.url.clone(), guarded: hop.guarded });
+                    chain.resolved_url = Some(ResolvedUrl {
+                        url: hop.url.clone(),
+                        guarded: hop.guarded,
+                        target: chain.target.clone(),
+                        cookie: hop.headers.get(header::COOKIE).cloned(),
+                    });
+                    // A cookie set on the way may stand for the credentials.
+                    chain.cross_origin = !hop.headers.contains_key(header::COOKIE);
                 }
                 for (name, value) in &carried {
                     reply.headers.append(name, value.clone());
@@ -68,9 +116,10 @@ impl Follower<'_> {
                 return Ok(reply);
             };
             record_hop(&reply, outside, &mut chain, &mut carried);
+            jar.receive(&hop.url, &reply.headers, reply.received_at);
             hop.guarded |= reply.from_public;
             if !path::same_origin(&hop.url, &target) {
-                hop.headers = without_credentials(&hop.headers);
+                headers = without_credentials(&headers);
             }
             hop.url = target;
         }
@@ -93,7 +142,7 @@ impl Follower<'_> {
     /// A URL signed for GET refuses HEAD, so its headers come from a GET of one byte.
     async fn head_by_get(&self, head: &Hop) -> Result<Reply, Failure> {
         let mut get = Hop { method: Method::GET, ..head.clone() };
-        get.headers.insert(header::RANGE, http::HeaderValue::from_static("bytes=0-0"));
+        get.headers.insert(header::RANGE, HeaderValue::from_static("bytes=0-0"));
         let mut reply = self.transport.send(&get, None).await?;
         let length =
             crate::policy::range::ContentRange::of(&reply.headers).and_then(|range| range.length);
@@ -129,6 +178,7 @@ fn record_hop(reply: &Reply, outside: bool, chain: &mut RedirectChain, carried: 
     };
     chain.lifetime = chain.lifetime.into_iter().chain(lifetime).min();
     chain.private |= stated.private;
+    chain.forbids_stale |= stated.forbids_stale();
     // Hugging Face's clients read a file's identity from the hop that they no longer see.
     for (name, value) in &reply.headers {
         let identifies = name == "x-repo-commit" || name.as_str().starts_with("x-linked-");

@@ -6,19 +6,54 @@ use serde::{Deserialize, Serialize};
 
 use super::directives::{Directives, MAX_SECONDS};
 use super::range::ContentRange;
+use super::target::Target;
 use super::{date, fields};
 use crate::config::Rules;
 
-/// The circumstances in which a response arrived.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+/// The most clients that a response remembers.
+const MAX_GRANTS: usize = 8;
+
+/// The circumstances in which a response arrived, or was last confirmed.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
 pub struct Arrival {
     pub asked_at: u64,
     pub received_at: u64,
-    /// The shortest lifetime, in seconds, that a redirect on the way stated.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub hop_lifetime: Option<u64>,
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    /// The request had a cookie, or a header such as an API key.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub with_cookie: bool,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub authorised: bool,
+    /// Digests of the credentials that the origin gave or confirmed it for, latest first.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub granted_to: Vec<String>,
+    /// The request had parameters that are no part of the object's name.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub with_ignored_query: bool,
+    #[serde(skip_serializing_if = "Target::is_unknown")]
+    pub target: Target,
+    /// It came from another origin, which saw none of the client's credentials.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub cross_origin: bool,
+    /// The shortest lifetime, in seconds, that a redirect on the way stated.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub hop_lifetime: Option<u64>,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub hop_forbids_stale: bool,
+}
+
+impl Arrival {
+    pub fn had_credentials(&self) -> bool {
+        self.with_cookie || self.authorised
+    }
+
+    /// A confirmation for one client takes nothing from those who were given the same before.
+    pub fn keep_grants_of(&mut self, earlier: &Self) {
+        let others = earlier.granted_to.iter().filter(|other| !self.granted_to.contains(other));
+        let others: Vec<_> = others.cloned().collect();
+        self.granted_to.extend(others);
+        self.granted_to.truncate(MAX_GRANTS);
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

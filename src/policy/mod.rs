@@ -2,18 +2,23 @@
 //! Times are milliseconds since 1970, and section numbers are those of RFC 9111 unless they say more.
 
 pub mod address;
+pub mod audience;
 pub mod conditional;
+pub mod cookies;
 pub mod date;
 pub mod digest;
 pub mod directives;
 pub mod fields;
 pub mod freshness;
 pub mod head;
+pub mod header_kind;
 pub mod path;
 pub mod range;
 pub mod request;
+pub mod reuse;
 pub mod scope;
 pub mod storable;
+pub mod target;
 pub mod validator;
 pub mod vary;
 

@@ -31,6 +31,23 @@ impl Spec {
         (span.start < span.end).then_some(span)
     }
 
+    /// Whether it names only bytes that exist, and not all of them.
+    pub fn is_proper_part_of(self, length: u64) -> bool {
+        let overshoots = matches!(self, Self::Bounded { last, .. } if last >= length);
+        !overshoots && self.resolve(length).is_some_and(|span| span != (0..length))
+    }
+
+    /// This widening of `own`, less what could reach beyond the object.
+    pub fn with_end_of(self, own: Self) -> Self {
+        match (self, own) {
+            (Self::Bounded { first, .. }, Self::Bounded { last, .. }) => {
+                Self::Bounded { first, last }
+            }
+            (Self::Suffix(_), _) => own,
+            _ => self,
+        }
+    }
+
     /// The least range that holds this one and all the blocks it touches.
     pub fn widen(self, block: u64) -> Self {
         // Origins commonly refuse numbers that do not fit a signed 64-bit integer.

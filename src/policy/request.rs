@@ -1,9 +1,10 @@
 //! What the caching rules need to know of a request.
 
-use http::{HeaderMap, header};
+use http::{HeaderMap, HeaderName, header};
 use sha2::{Digest, Sha256};
 
 use super::directives::Directives;
+use super::header_kind::HeaderKind;
 use super::range::{Ranges, TooManyRanges};
 use super::{conditional, fields};
 use crate::config::Rules;
@@ -16,9 +17,14 @@ pub struct RequestHead {
     pub conditional: bool,
     pub wants_digest: bool,
     pub authorised: bool,
-    pub has_cookie: bool,
-    /// A digest of Authorization and Cookie, where the namespace keeps responses per credential.
+    pub has_cookie_or_key: bool,
+    pub has_unknown_header: bool,
+    /// Only the origin can tell which bytes it asks for.
+    pub passes_through: bool,
+    /// A digest of its credentials, where the namespace keeps responses apart for each.
     pub credential: Option<String>,
+    /// A digest of its credentials, where the namespace does not.
+    pub identity: Option<String>,
 }
 
 impl RequestHead {
@@ -28,29 +34,38 @@ impl RequestHead {
         for name in headers.keys() {
             match *name {
                 header::RANGE => {
-                    request.ranges =
-                        Ranges::parse(fields::text(&headers, name).unwrap_or_default())?
+                    let text = fields::text(&headers, name).unwrap_or_default();
+                    request.ranges = Ranges::parse(text)?;
+                    request.passes_through |= text
+                        .split_once('=')
+                        .is_some_and(|(unit, _)| !unit.trim().eq_ignore_ascii_case("bytes"));
                 }
                 header::CACHE_CONTROL | header::PRAGMA => {
                     request.directives = Directives::of_request(&headers)
                 }
-                header::AUTHORIZATION => request.authorised = true,
-                header::COOKIE => request.has_cookie = true,
+                header::AUTHORIZATION => {
+                    request.authorised = true;
+                    // Azure's signature covers the range and the conditions.
+                    request.passes_through |= fields::text(&headers, name)
+                        .is_some_and(|text| text.starts_with("SharedKey"));
+                }
                 _ if name.as_str().starts_with("want-") => request.wants_digest = true,
-                _ => request.conditional |= conditional::HEADERS.contains(name),
+                _ => match HeaderKind::of(name) {
+                    HeaderKind::Ordinary => {
+                        request.conditional |= conditional::HEADERS.contains(name)
+                    }
+                    HeaderKind::Selecting | HeaderKind::DecryptionKey => {
+                        request.passes_through = true
+                    }
+                    HeaderKind::Credential => request.has_cookie_or_key = true,
+                    HeaderKind::Unknown => request.has_unknown_header = true,
+                },
             }
         }
-        if rules.cache_private && (request.authorised || request.has_cookie) {
-            let lines = |name| {
-                headers
-                    .get_all(name)
-                    .iter()
-                    .map(|line| line.as_bytes())
-                    .collect::<Vec<_>>()
-                    .join(&b'\n')
-            };
-            request.credential =
-                Some(fingerprint(&[lines(header::AUTHORIZATION), lines(header::COOKIE)].join(&0)));
+        if request.authorised || request.has_cookie_or_key {
+            let slot =
+                if rules.cache_private { &mut request.credential } else { &mut request.identity };
+            *slot = Some(digest_of_credentials(&headers));
         }
         request.headers = headers;
         Ok(request)
@@ -69,6 +84,23 @@ impl RequestHead {
     pub fn is_personal(&self) -> bool {
         self.authorised && self.credential.is_none()
     }
+}
+
+fn digest_of_credentials(headers: &HeaderMap) -> String {
+    let lines = |name: &HeaderName| {
+        headers.get_all(name).iter().map(|line| line.as_bytes()).collect::<Vec<_>>().join(&b'\n')
+    };
+    let standard = [header::AUTHORIZATION, header::COOKIE];
+    let is_key = |name: &&HeaderName| {
+        HeaderKind::of(name) == HeaderKind::Credential && !standard.contains(name)
+    };
+    let mut keys: Vec<_> = headers
+        .keys()
+        .filter(is_key)
+        .map(|name| [name.as_str().as_bytes(), b":", &lines(name)].concat())
+        .collect();
+    keys.sort();
+    fingerprint(&standard.iter().map(lines).chain(keys).collect::<Vec<_>>().join(&0))
 }
 
 /// Stands in for a secret wherever only equality matters.

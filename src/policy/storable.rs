@@ -14,6 +14,8 @@ pub enum Unstorable {
     NoStore,
     Private,
     Authorised,
+    /// It refuses one client's credentials, which says nothing of the object.
+    Refusal,
     /// It has neither a lifetime nor a validator, so it could never be used again.
     NeverReusable,
 }
@@ -33,14 +35,19 @@ pub fn check(request: &RequestHead, head: &Head, rules: &Rules) -> Result<(), Un
     if stated.private && request.credential.is_none() {
         return Err(Unstorable::Private);
     }
-    if request.is_personal() && !stated.shares_authorised() {
+    if request.identity.is_some() && head.status.is_client_error() {
+        return Err(Unstorable::Refusal);
+    }
+    // Another origin's answer is not to the credentials. The redirect was, so each client is checked.
+    let cross_origin = head.arrival.cross_origin;
+    if request.is_personal() && !stated.shares_authorised() && !cross_origin {
         return Err(Unstorable::Authorised);
     }
     if head.stated_lifetime.is_none() && !allows_heuristic_lifetime(head) {
         return Err(Unstorable::Status);
     }
     // A date cannot tell one user's page from another's, so with a cookie only an ETag will do.
-    let impersonal = !request.has_cookie || request.credential.is_some();
+    let impersonal = !request.has_cookie_or_key || request.credential.is_some() || cross_origin;
     let revalidates =
         head.headers.contains_key(header::ETAG) || (impersonal && head.unchanged_for.is_some());
     let lives = match head.stated_lifetime {
@@ -57,12 +64,6 @@ pub fn check(request: &RequestHead, head: &Head, rules: &Rules) -> Result<(), Un
         || (lives && !stated.no_cache)
         || (overridden && takes_namespace_lifetime(head.status));
     useful.then_some(()).ok_or(Unstorable::NeverReusable)
-}
-
-/// Whether a stored response is one that this request may be given at all.
-pub fn may_serve(request: &RequestHead, head: &Head) -> bool {
-    // The origin may show more to a known user than it showed to the stranger who filled the cache.
-    !request.is_personal() || head.directives.shares_authorised()
 }
 
 pub fn is_gone(status: StatusCode) -> bool {

@@ -6,6 +6,9 @@ use serde::{Deserialize, Serialize};
 use super::{date, fields};
 use crate::config::ValidatorChoice;
 
+/// Seconds by which a date must lie back on another clock than the origin's (RFC 9110 §8.8.2.2).
+const CLOCK_MARGIN: u64 = 60;
+
 /// A strong validator. It is fixed when a version is first seen: a Last-Modified that was too young
 /// then stays weak, as the file may have changed again within that second.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -21,16 +24,34 @@ pub enum Validator {
 
 impl Validator {
     pub fn of(headers: &HeaderMap, choice: ValidatorChoice) -> Option<Self> {
+        Self::received(headers, choice, 0)
+    }
+
+    /// As `of`, with the time of arrival standing in for a missing Date.
+    pub fn received(
+        headers: &HeaderMap,
+        choice: ValidatorChoice,
+        received_at: u64,
+    ) -> Option<Self> {
         let etag = fields::text(headers, header::ETAG).filter(|_| choice == ValidatorChoice::Etag);
         if let Some(etag) = etag.filter(|etag| !is_weak(etag) && !opaque(etag).is_empty()) {
             return Some(Self::Etag(etag.to_owned()));
         }
         let at = date::of_header(headers, header::LAST_MODIFIED)?;
-        (date::of_header(headers, header::DATE)? > at)
-            .then(|| Self::Modified { at, weak_etag: etag.map(str::to_owned) })
+        let sent = date::of_header(headers, header::DATE)
+            .unwrap_or((received_at / 1000).saturating_sub(CLOCK_MARGIN));
+        (sent > at).then(|| Self::Modified { at, weak_etag: etag.map(str::to_owned) })
     }
 
-    pub fn if_range(&self) -> String {
+    /// None for a malformed entity tag, which an origin may send and yet never match.
+    pub fn if_range(&self) -> Option<String> {
+        match self {
+            Self::Etag(etag) if !is_quoted(etag) => None,
+            _ => Some(self.text()),
+        }
+    }
+
+    pub fn text(&self) -> String {
         match self {
             Self::Etag(etag) => etag.clone(),
             Self::Modified { at, .. } => date::format(*at),
@@ -50,6 +71,12 @@ impl Validator {
             }
         }
     }
+}
+
+/// RFC 9110 §8.8.3
+fn is_quoted(etag: &str) -> bool {
+    let inner = etag.strip_prefix('"').and_then(|rest| rest.strip_suffix('"'));
+    inner.is_some_and(|inner| !inner.contains(['"', ' ', '\t']))
 }
 
 pub fn is_weak(etag: &str) -> bool {

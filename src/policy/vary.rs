@@ -14,11 +14,15 @@ pub struct Selector {
     pub fields: Vec<(String, Option<String>)>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub credential: Option<String>,
+    /// Who fetched a personal response. It matches any client, who is then checked, and this only
+    /// keeps it from taking the place of another's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub owner: Option<String>,
 }
 
 impl Selector {
     /// That of a response which varies on nothing.
-    pub const ANY: Self = Self { fields: Vec::new(), credential: None };
+    pub const ANY: Self = Self { fields: Vec::new(), credential: None, owner: None };
 
     /// None where no later request can match, as with `Vary: *`.
     pub fn new(request: &RequestHead, response: &HeaderMap) -> Option<Self> {
@@ -26,7 +30,7 @@ impl Selector {
             let value = normalised(request, &name);
             (name, value)
         });
-        Some(Self { fields: fields.collect(), credential: request.credential.clone() })
+        Some(Self { fields: fields.collect(), credential: request.credential.clone(), owner: None })
     }
 
     pub fn matches(&self, request: &RequestHead, response: &HeaderMap) -> bool {

@@ -11,9 +11,9 @@ use crate::cache::respond::{
 };
 use crate::clock;
 use crate::metrics::Served;
-use crate::policy::freshness::{Freshness, Reuse};
 use crate::policy::head::remove_body_digests;
 use crate::policy::path;
+use crate::policy::reuse::{Occasion, Reuse};
 use crate::store::Store;
 
 /// Age, Content-Length, Content-Range, Accept-Ranges, Cache-Status and Via.
@@ -25,6 +25,7 @@ pub fn answer(store: &Store, request: &Request) -> Option<Response> {
         || request_head.conditional
         || request_head.wants_digest
         || request_head.directives.no_store
+        || request_head.passes_through
         || request_head.is_signed()
     {
         return None;
@@ -33,17 +34,16 @@ pub fn answer(store: &Store, request: &Request) -> Option<Response> {
         request.target.as_str(),
         &request.namespace().ignore_query,
     ))?;
-    let version = entry.find(|version| request.is_suited_by(version))?;
-    let (head, length, now) = (version.head.load(), version.length(), clock::now());
+    let now = clock::now();
+    let (version, reuse) = request.choose(&entry, Occasion::Lookup, now, |_| true)?;
+    let (head, length) = (version.head.load(), version.length());
     let span = match request_head.ranges.0[..] {
         [] => 0..length,
         [spec] => spec.resolve(length)?,
         _ => return None,
     };
-    let freshness = Freshness::new(&head, request_head, request.rules(), entry.spread(), now);
-    let usable =
-        head.status == StatusCode::OK && freshness.is_fresh() && freshness.reuse() == Reuse::Now;
-    if !usable
+    if reuse != Reuse::Fresh
+        || head.status != StatusCode::OK
         || !version.is_complete()
         || version.awaits_verification()
         || span.is_empty()
@@ -60,7 +60,7 @@ pub fn answer(store: &Store, request: &Request) -> Option<Response> {
     for (name, value) in &head.headers {
         headers.append(name, value.clone());
     }
-    headers.insert(header::AGE, age_value(freshness.age));
+    headers.insert(header::AGE, age_value(head.age(now)));
     headers.insert(header::ACCEPT_RANGES, BYTES);
     if request_head.ranges.0.is_empty() {
         headers.insert(header::CONTENT_LENGTH, length.into());

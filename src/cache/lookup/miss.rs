@@ -3,17 +3,24 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::coalesce::{Key, Leader, Turn};
-use super::upstream::{Fetched, Form, Upstream};
+use http::{HeaderMap, StatusCode};
+
+use super::admit::Fetched;
+use super::coalesce::{Answer, Key, Leader, Turn};
+use super::upstream::{Form, Upstream};
 use super::{Found, Lookup};
 use crate::cache::relay;
 use crate::cache::respond::{CacheStatus, Serving};
 use crate::clock;
 use crate::origin::Failure;
-use crate::policy::freshness::{Outage, Reuse};
+use crate::policy::directives::Directives;
+use crate::policy::reuse::{Occasion, Reuse};
 use crate::policy::storable;
 use crate::policy::vary::Selector;
 use crate::store::{Entry, VersionHandle};
+
+/// Each round that brings a request nothing costs it a round trip. After this many it goes alone.
+const MAX_LOST_ROUNDS: usize = 4;
 
 impl Lookup<'_> {
     fn upstream(&self, entry: &Arc<Entry>, stored: Option<VersionHandle>) -> Upstream {
@@ -42,10 +49,8 @@ impl Lookup<'_> {
             .entry
             .find(|_| true)
             .and_then(|any| Selector::new(request_head, &any.head.load().headers));
-        let selector = known.unwrap_or(Selector {
-            fields: Vec::new(),
-            credential: request_head.credential.clone(),
-        });
+        let selector = known
+            .unwrap_or(Selector { credential: request_head.credential.clone(), ..Selector::ANY });
         self.lookups.coalescer.join(Key {
             entry: upstream.entry.id,
             generation: upstream.generation,
@@ -55,67 +60,59 @@ impl Lookup<'_> {
 
     pub(super) fn revalidate_in_background(&self, entry: &Arc<Entry>, version: &VersionHandle) {
         let upstream = self.upstream(entry, Some(version.clone()));
-        if let (Ok(()), Turn::Lead(leader)) = (self.access(), self.turn(&upstream)) {
-            self.send(upstream, Some(leader));
+        if let (Ok(()), Turn::Lead(leader, attendance)) = (self.access(), self.turn(&upstream)) {
+            self.context.spawn(async move {
+                let _attendance = attendance;
+                lead(upstream, Some(leader)).await
+            });
         }
     }
 
-    /// In a task of its own, so that the answer is stored and shared even if this client leaves.
-    fn send(
-        &self,
-        upstream: Upstream,
-        leader: Option<Leader>,
-    ) -> tokio::task::JoinHandle<Option<Result<Fetched, Failure>>> {
-        self.context.spawn(async move {
-            let fetched = upstream.run().await;
-            match (leader, &fetched) {
-                (Some(leader), Ok(Fetched::Stored { version, status, shareable: true, .. })) => {
-                    leader.share(Ok((version.clone(), *status)))
-                }
-                (Some(leader), Err(failure)) => leader.share(Err(failure.clone())),
-                _ => {}
-            }
-            fetched
-        })
-    }
-
+    /// None if this request waited for another in vain, and must look again.
     pub(super) async fn fetch(
         &mut self,
         entry: &Arc<Entry>,
-        stored: Option<VersionHandle>,
-    ) -> Result<Found, Failure> {
+        stored: Option<(VersionHandle, Reuse)>,
+    ) -> Result<Option<Found>, Failure> {
         self.access()?;
         let _waiting = self.request.awaiting_origin();
-        let (upstream, began) = (self.upstream(entry, stored.clone()), clock::now());
+        let (stored, reuse) = stored.unzip();
+        let upstream = self.upstream(entry, stored.clone());
         // An answer that is already on its way is too old for a client that demands a new one.
-        let shares =
-            self.shares && upstream.form == Form::Widened && !self.request.head.directives.no_cache;
-        let leader = match shares.then(|| self.turn(&upstream)) {
+        let shares = self.shares
+            && self.lost_rounds < MAX_LOST_ROUNDS
+            && upstream.form == Form::Widened
+            && reuse != Some(Reuse::CheckClient)
+            && !self.request.head.directives.no_cache;
+        let (leader, _attendance) = match shares.then(|| self.turn(&upstream)) {
             Some(Turn::Wait(waiter)) => {
-                return match waiter.answer().await {
-                    Some(Ok((version, status))) => Ok(self.collapse(version, status)),
-                    Some(Err(failure)) => self.stale_or_fail(stored, failure),
-                    None => {
-                        self.shares = false;
-                        Ok(Found::Nothing)
-                    }
-                };
+                let Some(answer) = waiter.answer().await else { return Ok(None) };
+                return self.take_answer(answer, stored);
             }
             // The last leader may have finished between this request's look-up and its turn.
-            Some(Turn::Lead(_)) if self.was_refreshed(entry, stored.as_ref(), began) => {
-                return Ok(Found::Nothing);
+            Some(Turn::Lead(..)) if self.was_refreshed(entry, stored.as_ref()) => {
+                self.lost_rounds += 1;
+                return Ok(None);
             }
-            Some(Turn::Lead(leader)) => Some(leader),
-            None => None,
+            Some(Turn::Lead(leader, attendance)) => (Some(leader), Some(attendance)),
+            None => (None, None),
         };
-        let fetched = self
-            .send(upstream, leader)
-            .await
-            .ok()
-            .flatten()
-            .ok_or_else(|| Failure::local("the cache is closing"))?;
+        // In a task of its own, so that the answer is stored and shared even if this client leaves.
+        let fetched = self.context.spawn(lead(upstream, leader)).await.ok().flatten();
+        match fetched.ok_or_else(|| Failure::local("the cache is closing"))? {
+            Ok(fetched) => self.take_own(fetched, stored).await,
+            Err(failure) => self.stale_or_fail(stored, failure),
+        }
+        .map(Some)
+    }
+
+    async fn take_own(
+        &self,
+        fetched: Fetched,
+        stored: Option<VersionHandle>,
+    ) -> Result<Found, Failure> {
         match fetched {
-            Ok(Fetched::Stored { version, status, own_headers, .. }) => {
+            Fetched::Stored { version, status, own_headers, .. } => {
                 let stored = !version.is_removed() && stored.is_none_or(|old| old.id != version.id);
                 let status =
                     CacheStatus { origin_status: Some(status), stored, ..self.outcome.into() };
@@ -125,10 +122,10 @@ impl Lookup<'_> {
                     ..self.serving(version, status)
                 }))
             }
-            Ok(Fetched::Unstored { reply, asked }) => {
+            Fetched::Unstored { reply, asked } => {
                 let stands_in = |version: &VersionHandle| {
                     storable::is_transient_error(reply.status)
-                        && self.survives(version, Outage::ServerError)
+                        && self.may_serve(version, Occasion::ServerError)
                 };
                 if let Some(version) = stored.filter(stands_in) {
                     let cause = Failure::Status { status: reply.status, retry_after: None };
@@ -138,44 +135,44 @@ impl Lookup<'_> {
                     .await
                     .map(Found::Response)
             }
-            Err(failure) => self.stale_or_fail(stored, failure),
         }
-    }
-
-    fn was_refreshed(
-        &self,
-        entry: &Arc<Entry>,
-        stored: Option<&VersionHandle>,
-        began: u64,
-    ) -> bool {
-        entry.find(|version| self.suits(version)).is_some_and(|version| {
-            let head = version.head.load();
-            stored.is_none_or(|old| old.id != version.id)
-                || self.freshness(&version, &head, began).reuse() == Reuse::Now
-        })
     }
 
     /// Uses the answer to another client's request, where nothing made it that client's own.
-    fn collapse(&mut self, version: VersionHandle, status: http::StatusCode) -> Found {
-        let (head, request_head) = (version.head.load_full(), &self.request.head);
-        if !self.suits(&version) {
-            return Found::Nothing;
+    fn take_answer(
+        &mut self,
+        answer: Answer,
+        stored: Option<VersionHandle>,
+    ) -> Result<Option<Found>, Failure> {
+        match answer {
+            Answer::Version(version, status)
+                if Some(version.id) != self.unusable
+                    && self.may_serve(&version, Occasion::Collapsed) =>
+            {
+                let status = CacheStatus {
+                    origin_status: Some(status),
+                    collapsed: true,
+                    ..self.outcome.into()
+                };
+                return Ok(Some(Found::Version(self.serving(version, status))));
+            }
+            // One exchange that breaks or hangs may be bad luck. A second is the origin's state.
+            Answer::Failed(failure)
+                if self.lost_rounds > 0
+                    || !matches!(failure, Failure::Broken { .. } | Failure::Timeout { .. }) =>
+            {
+                return self.stale_or_fail(stored, failure).map(Some);
+            }
+            Answer::GoAlone => self.shares = false,
+            Answer::Version(..) | Answer::Failed(_) | Answer::ElectAnother => self.lost_rounds += 1,
         }
-        let personal =
-            (head.arrival.with_cookie || request_head.has_cookie || request_head.authorised)
-                && request_head.credential.is_none();
-        if personal && !self.freshness(&version, &head, clock::now()).is_fresh() {
-            self.shares = false;
-            return Found::Nothing;
-        }
-        Found::Version(self.serving(
-            version,
-            CacheStatus { origin_status: Some(status), collapsed: true, ..self.outcome.into() },
-        ))
+        Ok(None)
     }
 
-    fn survives(&self, version: &VersionHandle, outage: Outage) -> bool {
-        self.freshness(version, &version.head.load(), clock::now()).survives(outage)
+    fn was_refreshed(&self, entry: &Arc<Entry>, stored: Option<&VersionHandle>) -> bool {
+        self.choose(entry).is_some_and(|(version, reuse)| {
+            reuse == Reuse::Fresh || stored.is_none_or(|old| old.id != version.id)
+        })
     }
 
     fn stale_or_fail(
@@ -183,9 +180,10 @@ impl Lookup<'_> {
         stored: Option<VersionHandle>,
         failure: Failure,
     ) -> Result<Found, Failure> {
-        let outage = if failure.is_outage() { Outage::Unreachable } else { Outage::ServerError };
+        let outage =
+            if failure.is_outage() { Occasion::Unreachable } else { Occasion::ServerError };
         let refused = matches!(failure, Failure::Refused { status, .. } if !storable::is_transient_error(status));
-        match stored.filter(|version| !refused && self.survives(version, outage)) {
+        match stored.filter(|version| !refused && self.may_serve(version, outage)) {
             Some(version) => Ok(self.serve_stale(version, failure, None)),
             None => Err(failure),
         }
@@ -195,11 +193,40 @@ impl Lookup<'_> {
         &self,
         version: VersionHandle,
         cause: Failure,
-        origin_status: Option<http::StatusCode>,
+        origin_status: Option<StatusCode>,
     ) -> Found {
         tracing::warn!(%cause, "serving a stored response, as the origin failed");
-        let stale_by = self.freshness(&version, &version.head.load(), clock::now()).stale_by();
-        let status = CacheStatus { origin_status, stale_by, ..self.outcome.into() };
+        let status =
+            CacheStatus { origin_status, stale_by: self.stale_by(&version), ..self.outcome.into() };
         Found::Version(Serving { access: Err(cause), ..self.serving(version, status) })
     }
+}
+
+fn is_unshareable(headers: &HeaderMap) -> bool {
+    let stated = Directives::of_response(headers);
+    stated.private || stated.no_store
+}
+
+/// Asks the origin, and tells those who wait what its answer means for them.
+async fn lead(upstream: Upstream, leader: Option<Leader>) -> Result<Fetched, Failure> {
+    let fetched = upstream.run().await;
+    let Some(leader) = leader else { return fetched };
+    let request = &upstream.request;
+    let was_particular =
+        request.is_head() || request.head.identity.is_some() || request.has_ignored_query();
+    leader.share(match &fetched {
+        Ok(Fetched::Stored { version, status, shareable: true, .. }) => {
+            Answer::Version(version.clone(), *status)
+        }
+        Ok(Fetched::Stored { .. }) => Answer::ElectAnother,
+        Ok(Fetched::Unstored { reply, .. }) => match reply.status.as_u16() {
+            200..=299 if !request.is_head() && is_unshareable(&reply.headers) => Answer::GoAlone,
+            304 | 401 | 403 | 412 | 416 => Answer::ElectAnother,
+            _ if was_particular => Answer::ElectAnother,
+            _ => Answer::GoAlone,
+        },
+        Err(failure) if failure.is_outage() => Answer::Failed(failure.clone()),
+        Err(_) => Answer::ElectAnother,
+    });
+    fetched
 }

@@ -1,5 +1,6 @@
 //! Deciding how a GET or HEAD is answered: use what is stored, ask the origin, or give up on the cache.
 
+mod admit;
 mod coalesce;
 mod hit;
 mod miss;
@@ -20,8 +21,8 @@ use super::request::{Purpose, Request};
 use super::respond::{CacheStatus, Outcome, Problem, Responder, Response, Serving};
 use crate::clock;
 use crate::origin::Failure;
-use crate::policy::freshness::{Freshness, Reuse};
-use crate::policy::head::Head;
+use crate::policy::freshness::Freshness;
+use crate::policy::reuse::{Occasion, Reuse};
 use crate::policy::storable;
 use crate::store::{Entry, VersionHandle, VersionId};
 use coalesce::Coalescer;
@@ -85,8 +86,6 @@ impl Lookups {
 enum Found {
     Version(Serving),
     Response(Response),
-    /// Another request's answer did not suit this one.
-    Nothing,
 }
 
 struct Lookup<'a> {
@@ -98,7 +97,9 @@ struct Lookup<'a> {
     unusable: Option<VersionId>,
     /// Whether to wait for another request's contact with the origin.
     shares: bool,
-    /// Whether to ask for the whole object, since a range did not bring enough.
+    /// Rounds of waiting that brought nothing for this request.
+    lost_rounds: usize,
+    /// Whether to ask for the whole object, since the cache itself needs more than a range brought.
     whole: bool,
 }
 
@@ -111,13 +112,15 @@ impl<'r> Lookup<'r> {
             outcome: Outcome::Bypass,
             unusable: None,
             shares: true,
+            lost_rounds: 0,
             whole: false,
         }
     }
 
     async fn answer(&mut self) -> Response {
         let (context, request) = (self.context, self.request);
-        let bypasses = request.head.directives.no_store && self.access().is_ok();
+        let bypasses = request.head.passes_through
+            || (request.head.directives.no_store && self.access().is_ok());
         // A cache that cannot read its index still serves, from the origin.
         let entry = match context.entry(&request.origin, request.target.as_str()) {
             _ if bypasses => None,
@@ -146,8 +149,10 @@ impl<'r> Lookup<'r> {
     /// A pin means available offline, whatever the origin said of staleness.
     fn pinned_fallback(&self, entry: &Arc<Entry>) -> Option<Serving> {
         let version = self.context.pinned(entry)?;
-        let stale_by =
-            self.freshness(&version, &version.head.load(), clock::now()).stale_by().or(Some(0));
+        if !self.may_serve(&version, Occasion::Pinned) {
+            return None;
+        }
+        let stale_by = self.stale_by(&version).or(Some(0));
         let outcome = if self.context.config.offline { Outcome::Hit } else { Outcome::Stale };
         Some(self.serving(version, CacheStatus { stale_by, ..outcome.into() }))
     }
@@ -167,7 +172,6 @@ impl<'r> Lookup<'r> {
                 Found::Response(response) => {
                     return Err(Unavailable::answered(response.status(), response.headers()));
                 }
-                Found::Nothing => continue,
             };
             let (version, head) = (&serving.version, serving.version.head.load_full());
             if !head.status.is_success() {
@@ -197,7 +201,6 @@ impl<'r> Lookup<'r> {
             let serving = match self.find(entry).await? {
                 Found::Version(serving) => serving,
                 Found::Response(response) => return Ok(response),
-                Found::Nothing => continue,
             };
             let (version, own) = (serving.version.clone(), serving.fetched_for_this);
             self.outcome = if serving.status.outcome == Outcome::Hit {
@@ -208,13 +211,13 @@ impl<'r> Lookup<'r> {
             match self.lookups.responder.respond(request, serving).await {
                 // Nothing was sent yet, so the client need not know.
                 Err(Failure::Changed)
-                    if version.is_resumable() || request.head.ranges.0.len() < 2 =>
+                    if (version.is_resumable() || request.head.ranges.0.len() < 2)
+                        && !(own && (attempt > 0 || !version.is_resumable())) =>
                 {
                     self.unusable = Some(version.id);
                     self.shares &= attempt == 0;
-                    self.whole |= own && (attempt > 0 || !version.is_resumable());
                 }
-                // The origin can cut several ranges from one version itself, and explain its own refusal.
+                // The origin can cut what the cache cannot join, and explain its own refusal.
                 Err(Failure::Changed) => break,
                 Err(Failure::Status { status, .. }) if !storable::is_transient_error(status) => {
                     break;
@@ -246,12 +249,21 @@ impl<'r> Lookup<'r> {
         }
     }
 
-    fn suits(&self, version: &crate::store::Version) -> bool {
-        Some(version.id) != self.unusable && self.request.is_suited_by(version)
+    fn may_serve(&self, version: &VersionHandle, occasion: Occasion) -> bool {
+        self.request.reuse(&version.entry, version, occasion, clock::now()).serves()
     }
 
-    fn freshness<'a>(&'a self, version: &VersionHandle, head: &'a Head, now: u64) -> Freshness<'a> {
-        Freshness::new(head, &self.request.head, self.request.rules(), version.entry.spread(), now)
+    fn stale_by(&self, version: &VersionHandle) -> Option<u64> {
+        let (head, request) = (version.head.load(), self.request);
+        Freshness::new(&head, &request.head, request.rules(), version.entry.spread(), clock::now())
+            .stale_by()
+    }
+
+    fn choose(&self, entry: &Arc<Entry>) -> Option<(VersionHandle, Reuse)> {
+        let occasion =
+            if self.context.config.offline { Occasion::Offline } else { Occasion::Lookup };
+        self.request
+            .choose(entry, occasion, clock::now(), |version| Some(version.id) != self.unusable)
     }
 
     fn serving(&self, version: VersionHandle, status: CacheStatus) -> Serving {
@@ -266,33 +278,34 @@ impl<'r> Lookup<'r> {
     }
 
     async fn find(&mut self, entry: &Arc<Entry>) -> Result<Found, Failure> {
-        let Some(version) = entry.find(|version| self.suits(version)) else {
-            if self.unusable.is_none() {
-                self.outcome = match entry.is_empty() {
-                    _ if self.request.head.is_personal() => Outcome::Bypass,
-                    true => Outcome::UriMiss,
-                    false => Outcome::VaryMiss,
-                };
-            }
-            return Box::pin(self.fetch(entry, None)).await;
-        };
-        let mut serving = self.serving(version, Outcome::Hit.into());
-        let head = serving.version.head.load();
-        let freshness = self.freshness(&serving.version, &head, serving.now);
-        serving.status.stale_by = freshness.stale_by();
-        match freshness.reuse() {
-            Reuse::Now => {}
-            _ if self.context.config.offline => {}
-            Reuse::WhileRevalidating if self.request.purpose == Purpose::Client => {
-                self.revalidate_in_background(entry, &serving.version)
-            }
-            reuse => {
-                drop(head);
-                self.outcome =
-                    if reuse == Reuse::Refused { Outcome::Request } else { Outcome::Stale };
-                return Box::pin(self.fetch(entry, Some(serving.version))).await;
+        loop {
+            let stored = match self.choose(entry) {
+                Some((version, Reuse::WhileRevalidating))
+                    if self.request.purpose != Purpose::Client =>
+                {
+                    Some((version, Reuse::Stale))
+                }
+                Some((version, reuse)) if reuse.serves() => {
+                    if reuse == Reuse::WhileRevalidating {
+                        self.revalidate_in_background(entry, &version);
+                    }
+                    let stale_by = self.stale_by(&version).filter(|_| reuse != Reuse::Fresh);
+                    let status = CacheStatus { stale_by, ..Outcome::Hit.into() };
+                    return Ok(Found::Version(self.serving(version, status)));
+                }
+                stored => stored,
+            };
+            self.outcome = match stored {
+                Some((_, Reuse::Refused)) => Outcome::Request,
+                Some(_) => Outcome::Stale,
+                None if self.unusable.is_some() => self.outcome,
+                None if self.request.head.is_personal() => Outcome::Bypass,
+                None if entry.is_empty() => Outcome::UriMiss,
+                None => Outcome::VaryMiss,
+            };
+            if let Some(found) = Box::pin(self.fetch(entry, stored)).await? {
+                return Ok(found);
             }
         }
-        Ok(Found::Version(serving))
     }
 }

@@ -1,26 +1,20 @@
-//! A miss or a revalidation: one request to the origin, and what the store makes of the reply.
+//! A miss or a revalidation: what the origin is asked, and how again if it will not have that.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
-use http::{HeaderMap, Method, StatusCode, header};
+use http::{StatusCode, header};
 
+use super::admit::{Answered, Fetched};
 use crate::cache::context::Context;
-use crate::cache::fill::{Fills, RangeBody, RangeSupport};
-use crate::cache::identity::is_same_version;
+use crate::cache::fill::{Fills, RangeSupport};
 use crate::cache::relay::Forwarded;
-use crate::cache::request::{Purpose, Request};
+use crate::cache::request::Request;
+use crate::clock;
 use crate::origin::{Failure, OriginRequest, Reply};
-use crate::policy::head::{Arrival, Head};
-use crate::policy::range::{ContentRange, Extent, Ranges, Spec, may_refuse_ranges};
-use crate::policy::storable::{self, Unstorable, is_gone, is_transient_error};
-use crate::policy::validator::{Validator, describes_stored, revalidation_headers};
-use crate::policy::vary::Selector;
-use crate::policy::{digest, fields};
-use crate::store::{Description, Entry, Integrity, Role, UNKNOWN, Version, VersionHandle};
-
-/// Milliseconds for which an uncacheable answer is expected again.
-const UNCACHEABLE_MEMORY: u64 = 10_000;
+use crate::policy::fields;
+use crate::policy::range::{ContentRange, Extent, Spec, may_refuse_ranges};
+use crate::policy::validator::revalidation_headers;
+use crate::store::{Entry, VersionHandle};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Form {
@@ -42,270 +36,127 @@ pub struct Upstream {
     pub form: Form,
 }
 
-pub enum Fetched {
-    Stored {
-        version: VersionHandle,
-        status: StatusCode,
-        /// Headers, such as Set-Cookie, that only the client who caused this reply may see.
-        own_headers: HeaderMap,
-        /// Whether those who waited for this reply may use it too.
-        shareable: bool,
-    },
-    Unstored {
-        reply: Box<Reply>,
-        asked: Forwarded,
-    },
-}
-
 impl Upstream {
-    fn first_range(&self, block: u64) -> Option<Spec> {
-        let Ranges(specs) = &self.request.head.ranges;
+    pub async fn run(&self) -> Result<Fetched, Failure> {
+        let origin = &self.request.origin;
+        let (mut range, mut stored) = (self.first_range(), self.stored.as_ref());
+        origin.traffic.revalidations.add(stored.is_some().into());
+        loop {
+            let began = clock::now();
+            let reply = origin.fetch(&self.call(range, stored)).await?;
+            let extent = self.extent(&reply, range);
+            if let Some(next) = self.range_to_try_next(range, &reply, &extent) {
+                range = next;
+                continue;
+            }
+            let asked = match self.form {
+                Form::AsSent => Forwarded::AsSent,
+                Form::Widened | Form::Whole => Forwarded::Tailored(range),
+            };
+            let support = self.evidence(range, &reply, &extent);
+            let answered = Answered { reply, extent, asked, support, began };
+            match stored.take() {
+                Some(old) if self.is_confirmed(old, &answered) => {
+                    return Ok(self.renew(old.clone(), answered));
+                }
+                // It confirms some other version, of which the cache has nothing.
+                Some(_) if answered.reply.status == StatusCode::NOT_MODIFIED => {}
+                _ => return self.admit(answered),
+            }
+        }
+    }
+
+    fn own_range(&self) -> Option<Spec> {
+        self.request.head.ranges.0.first().copied()
+    }
+
+    fn first_range(&self) -> Option<Spec> {
         match self.form {
-            Form::AsSent => specs.first().copied().filter(|_| specs.len() == 1),
-            Form::Widened => specs.first().map(|spec| spec.widen(block)),
+            Form::AsSent => self.own_range().filter(|_| self.request.head.ranges.0.len() == 1),
+            Form::Widened => {
+                self.own_range().map(|own| own.widen(self.context.store.layout.payload()))
+            }
             Form::Whole => None,
         }
     }
 
     fn call(&self, range: Option<Spec>, stored: Option<&VersionHandle>) -> OriginRequest {
+        let request = &self.request;
         if self.form == Form::AsSent {
-            return self.request.as_sent(&self.context);
+            return request.as_sent(&self.context);
         }
-        let mut call = self.request.for_range(&self.context, range);
+        let mut call = request.for_range(&self.context, range);
+        let mut own_conditions = Vec::from_iter(range.map(|_| header::IF_RANGE));
         match stored {
-            Some(stored) => call.headers.extend(revalidation_headers(
-                &stored.head.load().headers,
-                self.request.rules().validator,
-            )),
-            // With nothing stored, a client that has the object should not make the cache download it.
-            None => {
-                for name in [header::IF_NONE_MATCH, header::IF_MODIFIED_SINCE, header::IF_RANGE] {
-                    let lines = self
-                        .request
-                        .head
-                        .headers
-                        .get_all(&name)
-                        .iter()
-                        .filter(|_| name != header::IF_RANGE || range.is_some());
-                    for line in lines {
-                        call.headers.append(&name, line.clone());
-                    }
+            Some(stored) => {
+                let head = stored.head.load();
+                call.headers.extend(revalidation_headers(&head.headers, request.rules().validator));
+                if !self.trusts_dates(stored) {
+                    call.headers.remove(header::IF_MODIFIED_SINCE);
                 }
+                call.validators_of = Some(head.arrival.target.clone());
+            }
+            // With nothing stored, a client that has the object should not make the cache download it.
+            None => own_conditions.extend([header::IF_NONE_MATCH, header::IF_MODIFIED_SINCE]),
+        }
+        for name in own_conditions {
+            for line in request.head.headers.get_all(&name) {
+                call.headers.append(&name, line.clone());
             }
         }
         call
     }
 
-    fn arrival(&self, reply: &Reply) -> Arrival {
-        let (asked_at, received_at) = (reply.asked_at, reply.received_at);
-        Arrival {
-            asked_at,
-            received_at,
-            hop_lifetime: reply.redirects.lifetime,
-            with_cookie: self.request.head.has_cookie,
+    fn extent(&self, reply: &Reply, range: Option<Spec>) -> Extent {
+        let length = fields::content_length(&reply.headers);
+        match reply.status {
+            // Many servers count the body that they did not send.
+            _ if self.request.is_head() && length == Some(0) => Extent::Whole { length: None },
+            StatusCode::OK | StatusCode::PARTIAL_CONTENT => {
+                Extent::of(reply.status, &reply.headers, range)
+            }
+            StatusCode::NO_CONTENT => Extent::Whole { length: Some(0) },
+            _ => Extent::Whole { length },
         }
     }
 
-    fn may_store(&self, head: &Head, reply: &Reply) -> bool {
-        let request_head = &self.request.head;
-        // A redirect given to a known user may be all that guards a target which calls itself public.
-        let by_own_redirect = reply.redirects.private
-            || (reply.redirects.resolved_url.is_some() && request_head.authorised);
-        let allowed = match storable::check(request_head, head, self.request.rules()) {
-            // What is asked for by name is of use offline, if at no other time.
-            Err(Unstorable::NeverReusable) => {
-                matches!(self.request.purpose, Purpose::Pin | Purpose::Read)
-            }
-            checked => checked.is_ok(),
-        };
-        allowed && (request_head.credential.is_some() || !by_own_redirect)
-    }
-
-    pub async fn run(&self) -> Result<Fetched, Failure> {
-        let (request, tailored) = (&self.request, self.form != Form::AsSent);
-        let mut range = self.first_range(self.context.store.layout.payload());
-        let mut stored = self.stored.clone();
-        let mut support = RangeSupport::Unknown;
-        request.origin.traffic.revalidations.add(stored.is_some().into());
-        loop {
-            let reply = request.origin.fetch(&self.call(range, stored.as_ref())).await?;
-            let extent = match reply.status {
-                StatusCode::OK | StatusCode::PARTIAL_CONTENT => {
-                    Extent::of(reply.status, &reply.headers, range)
-                }
-                StatusCode::NO_CONTENT => Extent::Whole { length: Some(0) },
-                _ => Extent::Whole { length: fields::content_length(&reply.headers) },
-            };
-            if let Some(spec) = range.filter(|_| tailored)
-                && (extent == Extent::Unusable || refuses(&reply, spec))
-            {
-                range = None;
-                support = RangeSupport::Refused;
-                continue;
-            }
-            if let Some(old) = stored.take() {
-                if is_same(request, &old, &reply, &extent) {
-                    return self.renew(old, reply, extent);
-                }
-                if reply.status == StatusCode::NOT_MODIFIED {
-                    // It confirms some other version, of which the cache has nothing.
-                    self.context.store.remove(&old);
-                    continue;
-                }
-                if reply.status.is_success()
-                    || reply.status.is_redirection()
-                    || is_gone(reply.status)
-                {
-                    self.context.store.remove(&old);
-                }
-            }
-            if range.is_some()
-                && matches!(extent, Extent::Whole { .. })
-                && !request.head.headers.contains_key(header::IF_RANGE)
-            {
-                support = RangeSupport::Ignored;
-            }
-            return self.admit(
-                reply,
-                extent,
-                if tailored { Forwarded::Tailored(range) } else { Forwarded::AsSent },
-                support,
-            );
-        }
-    }
-
-    /// One confirmation renews the whole object.
-    fn renew(
+    /// None if the reply stands. The widening may be all that the origin minds, so that goes first,
+    /// and then the range.
+    fn range_to_try_next(
         &self,
-        version: VersionHandle,
-        reply: Reply,
-        extent: Extent,
-    ) -> Result<Fetched, Failure> {
-        let head =
-            version.head.load().updated(&reply.headers, self.arrival(&reply), self.request.rules());
-        let mut own_headers = own_headers(&reply.headers, &head);
-        let shareable = self.may_store(&head, &reply) && version.selector().covers(&head.headers);
-        if shareable {
-            self.context.store.update_head(&version, head);
-        } else {
-            // Other requests may still hold the version, so these headers stay out of it.
-            self.context.store.remove(&version);
-            own_headers.insert(header::AGE, (head.initial_age / 1000).into());
-            own_headers.extend(head.headers);
+        asked: Option<Spec>,
+        reply: &Reply,
+        extent: &Extent,
+    ) -> Option<Option<Spec>> {
+        let (asked, own) = asked.zip(self.own_range()).filter(|_| self.form == Form::Widened)?;
+        if *extent == Extent::Unusable || refuses_range(reply, asked) {
+            let narrower = asked.with_end_of(own);
+            return Some((narrower != asked).then_some(narrower));
         }
-        let status = reply.status;
-        if status != StatusCode::NOT_MODIFIED
-            && !self.request.is_head()
-            && !version.has(&extent.span())
-        {
-            self.fills.adopt(
-                &self.request,
-                &version,
-                RangeBody::new(reply, &extent),
-                RangeSupport::Unknown,
-            );
-        }
-        Ok(Fetched::Stored { version, status, own_headers, shareable })
+        // A link may be signed for one range, and a server may limit their size.
+        let may_mind_widening = matches!(reply.status.as_u16(), 403 | 413 | 500);
+        (may_mind_widening && asked != own).then_some(Some(own))
     }
 
-    fn admit(
-        &self,
-        reply: Reply,
-        extent: Extent,
-        asked: Forwarded,
-        support: RangeSupport,
-    ) -> Result<Fetched, Failure> {
-        let (request, entry, status) = (&self.request, &self.entry, reply.status);
-        let head = Head::new(status, &reply.headers, self.arrival(&reply), request.rules());
-        let validator = Validator::of(&reply.headers, request.rules().validator)
-            .filter(|_| head.status == StatusCode::OK);
-        let length = extent.length().unwrap_or(UNKNOWN);
-        let placeable = match extent {
-            // A HEAD brings no bytes, so it is of use only if they can be joined to it later.
-            _ if request.method == Method::HEAD => validator.is_some() && length != UNKNOWN,
-            Extent::Whole { .. } => true,
-            Extent::Part { .. } => length != UNKNOWN,
-            Extent::Unusable => false,
-        };
-        // A passing error does not take the place of an object, whatever lifetime it claims.
-        let displaces = self.stored.is_some() && is_transient_error(status);
-        let fits = length == UNKNOWN || length <= self.context.store.layout.max_length();
-        let selector =
-            Selector::new(&request.head, &head.headers).filter(|_| self.may_store(&head, &reply));
-        let Some(selector) = selector.clone().filter(|_| placeable && fits && !displaces) else {
-            if selector.is_none() && status.is_success() && !request.head.is_personal() {
-                entry.uncacheable_until.store(reply.received_at + UNCACHEABLE_MEMORY, Relaxed);
-                self.context.store.keep_hot(entry);
+    /// What the exchange has shown of the origin's ranges. Only one within the object shows anything.
+    fn evidence(&self, asked: Option<Spec>, reply: &Reply, extent: &Extent) -> RangeSupport {
+        let Extent::Whole { length } = *extent else { return RangeSupport::Unknown };
+        let is_inner = |range: Spec| length.is_none_or(|length| range.is_proper_part_of(length));
+        let is_unconditional = !self.request.head.headers.contains_key(header::IF_RANGE);
+        match asked {
+            _ if reply.status != StatusCode::OK => RangeSupport::Unknown,
+            Some(Spec::From(0)) => RangeSupport::Unknown,
+            Some(range) if is_inner(range) && is_unconditional => RangeSupport::Ignored,
+            None if self.form == Form::Widened && self.own_range().is_some_and(is_inner) => {
+                RangeSupport::Refused
             }
-            return Ok(Fetched::Unstored { reply: Box::new(reply), asked });
-        };
-        entry.uncacheable_until.store(0, Relaxed);
-        let own_headers = own_headers(&reply.headers, &head);
-        let replaces =
-            |old: &Version| old.selector().matches(&request.head, &old.head.load().headers);
-        // A request that did not wait its turn may bring the very version that is stored.
-        let twin = entry.find(|old| {
-            old.role() == Role::Current
-                && *old.selector() == selector
-                && validator.is_some()
-                && length != UNKNOWN
-                && is_same_version(old, &reply, Some(length))
-        });
-        if let Some(twin) = twin {
-            return self.renew(twin, reply, extent);
+            _ => RangeSupport::Unknown,
         }
-        let integrity = Integrity {
-            stated: digest::stated(&reply.headers, extent.is_all()),
-            ..Integrity::default()
-        };
-        let description = Description { selector, validator, head, length, integrity };
-        let version = self
-            .context
-            .store
-            .admit(entry, self.generation, description, replaces)
-            .map_err(Failure::local)?;
-        if !request.is_head() && length > 0 {
-            self.fills.adopt(request, &version, RangeBody::new(reply, &extent), support);
-        }
-        Ok(Fetched::Stored { version, status, own_headers, shareable: true })
     }
 }
 
-/// Whether an error is about ranges as such, and not about this range lying past the end.
-fn refuses(reply: &Reply, asked: Spec) -> bool {
+/// Whether an error may be about the form of a range, and not about its lying past the end.
+fn refuses_range(reply: &Reply, asked: Spec) -> bool {
     let length = ContentRange::of(&reply.headers).and_then(|range| range.length);
     may_refuse_ranges(reply.status) && length.is_none_or(|length| asked.resolve(length).is_some())
-}
-
-/// Whether a reply confirms the stored version.
-fn is_same(request: &Request, stored: &VersionHandle, reply: &Reply, extent: &Extent) -> bool {
-    let (head, choice) = (stored.head.load(), request.rules().validator);
-    match reply.status {
-        StatusCode::NOT_MODIFIED => describes_stored(&head.headers, &reply.headers, choice),
-        // §4.3.5, but only where there is a validator to go by.
-        StatusCode::OK if request.is_head() => {
-            [header::ETAG, header::LAST_MODIFIED]
-                .iter()
-                .any(|name| head.headers.contains_key(name) && reply.headers.contains_key(name))
-                && head.status == StatusCode::OK
-                && describes_stored(&head.headers, &reply.headers, choice)
-                && extent.length().is_none_or(|length| length == stored.length())
-        }
-        StatusCode::OK | StatusCode::PARTIAL_CONTENT => {
-            extent.length().is_some() && is_same_version(stored, reply, extent.length())
-        }
-        _ => false,
-    }
-}
-
-fn own_headers(received: &HeaderMap, head: &Head) -> HeaderMap {
-    let withheld = |name: &header::HeaderName| {
-        !head.headers.contains_key(name)
-            && (name.as_str().starts_with("set-cookie") || head.directives.withheld.contains(name))
-    };
-    received
-        .iter()
-        .filter(|(name, _)| withheld(name))
-        .map(|(name, value)| (name.clone(), value.clone()))
-        .collect()
 }

@@ -289,7 +289,7 @@ fn named_servers(redirect: &Reply, first: Uri, query: Option<&str>) -> Vec<Resol
     std::iter::once(first.clone())
         .chain(others)
         .filter_map(without_token)
-        .map(|url| ResolvedUrl { url, guarded: redirect.from_public })
+        .map(|url| ResolvedUrl::replica(url, redirect.from_public))
         .collect()
 }
 

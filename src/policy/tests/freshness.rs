@@ -6,9 +6,11 @@ use proptest::prelude::*;
 use super::{RULES, headers, request, seeded};
 use crate::config::Rules;
 use crate::policy::date;
-use crate::policy::freshness::{Freshness, Outage, Reuse};
+use crate::policy::freshness::Freshness;
 use crate::policy::head::{Arrival, Head};
+use crate::policy::reuse::{Occasion, Reuse, Stored, reuse};
 use crate::policy::storable::{self, Unstorable};
+use crate::policy::vary::Selector;
 
 const NOW: u64 = 1_700_000_000_000;
 
@@ -53,15 +55,17 @@ proptest! {
         let control = format!("cache-control: max-age={stated}, stale-while-revalidate={window}, {strict}");
         let head = head(200, &[&control, &format!("age: {age}")]);
         let request = request(&[]);
-        let freshness = Freshness::new(&head, &request, &RULES, 0, NOW + waited * 1000);
+        let stored = Stored { head: &head, selector: &Selector::ANY, spread: 0 };
+        let on = |occasion| reuse(stored, &request, &RULES, occasion, NOW + waited * 1000);
         let expected = match age + waited {
-            age if age < stated => Reuse::Now,
+            age if age < stated => Reuse::Fresh,
             age if age < stated + window && strict.is_empty() => Reuse::WhileRevalidating,
+            _ if stated == 0 => Reuse::CheckClient,
             _ => Reuse::Stale,
         };
-        prop_assert_eq!(freshness.reuse(), expected);
-        prop_assert_eq!(freshness.survives(Outage::Unreachable), expected == Reuse::Now || strict.is_empty());
-        prop_assert!(!freshness.survives(Outage::ServerError));
+        prop_assert_eq!(on(Occasion::Lookup), expected);
+        prop_assert_eq!(on(Occasion::Unreachable).serves(), expected == Reuse::Fresh || strict.is_empty());
+        prop_assert!(!on(Occasion::ServerError).serves());
     }
 
     #[test]

@@ -65,6 +65,7 @@ impl OriginClient {
             url: format!("{}{query}", self.url),
             headers,
             resolved_url: None,
+            validators_of: None,
         };
         self.origin.forward(&call, body).await
     }

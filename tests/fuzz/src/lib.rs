@@ -14,8 +14,8 @@ use http::{HeaderMap, HeaderValue, StatusCode};
 use policy::conditional::{Verdict, judge};
 use policy::head::{Arrival, Head};
 use policy::range::{ContentRange, Extent, Ranges};
-use policy::request::Request;
-use policy::{address, date, fields, freshness, path, validator, vary};
+use policy::request::RequestHead as Request;
+use policy::{address, date, fields, path, validator, vary};
 
 const RULES: Rules = Rules {
     default_max_age: None,
@@ -85,8 +85,9 @@ pub fn directives(data: &[u8]) {
     let headers = headers(&names, data);
     let head = Head::new(StatusCode::OK, &headers, Arrival::default(), &RULES);
     let request = Request::new(headers, &RULES).unwrap();
-    let freshness = freshness::Freshness::new(&head, &request, &RULES, 255, 1000);
-    assert!(!head.directives.no_cache || freshness.reuse() == freshness::Reuse::Stale);
+    let stored = policy::reuse::Stored { head: &head, selector: &policy::vary::Selector::ANY, spread: 255 };
+    let reuse = policy::reuse::reuse(stored, &request, &RULES, policy::reuse::Occasion::Lookup, 1000);
+    assert!(!head.directives.no_cache || !reuse.serves());
     assert!(
         !request.directives.no_store || policy::storable::check(&request, &head, &RULES).is_err()
     );

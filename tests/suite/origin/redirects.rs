@@ -39,11 +39,11 @@ fn an_expired_signed_url_is_resolved_again_and_the_blocks_are_kept() {
     let epoch = Arc::new(AtomicU64::new(1));
     let (now, blob) = (epoch.clone(), cdn.url("/blob"));
     origin.script("/film", move |_, reply| {
-        reply.redirect(307, &format!("{blob}?epoch={}", now.load(Ordering::SeqCst)));
+        reply.redirect(307, &format!("{blob}?Expires={}", now.load(Ordering::SeqCst)));
     });
     let now = epoch.clone();
     cdn.script("/blob", move |request, reply| {
-        if !request.target.ends_with(&format!("epoch={}", now.load(Ordering::SeqCst))) {
+        if !request.target.ends_with(&format!("Expires={}", now.load(Ordering::SeqCst))) {
             reply.empty(403);
         }
     });

@@ -1,0 +1,351 @@
+//! What the store makes of the origin's reply: it renews a version, makes one, or is only passed on.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use http::{HeaderMap, StatusCode, header};
+
+use super::upstream::Upstream;
+use crate::cache::fill::{RangeBody, RangeSupport, will_land};
+use crate::cache::identity::is_same_version;
+use crate::cache::relay::{self, Forwarded};
+use crate::cache::request::Purpose;
+use crate::clock;
+use crate::config::ValidatorChoice;
+use crate::origin::{Failure, Reply};
+use crate::policy::freshness::Freshness;
+use crate::policy::head::{Arrival, Head};
+use crate::policy::range::Extent;
+use crate::policy::storable::{self, Unstorable, is_gone, is_transient_error};
+use crate::policy::target::Target;
+use crate::policy::validator::{Validator, describes_stored};
+use crate::policy::vary::Selector;
+use crate::policy::{audience, digest};
+use crate::store::{Description, Integrity, Role, UNKNOWN, Version, VersionHandle};
+
+/// Milliseconds for which an uncacheable answer is expected again.
+const UNCACHEABLE_MEMORY: u64 = 10_000;
+/// The store hands out a version of a generation that is not its entry's, but does not keep it.
+const NO_GENERATION: u64 = u64::MAX;
+
+/// A reply, and how it came about.
+pub struct Answered {
+    pub reply: Reply,
+    pub extent: Extent,
+    pub asked: Forwarded,
+    pub support: RangeSupport,
+    /// When the first hop was asked.
+    pub began: u64,
+}
+
+pub enum Fetched {
+    Stored {
+        version: VersionHandle,
+        status: StatusCode,
+        /// Headers, such as Set-Cookie, that only the client who caused this reply may see.
+        own_headers: HeaderMap,
+        /// Whether the version's head is that of this reply, so that those who waited can judge by it.
+        shareable: bool,
+    },
+    Unstored {
+        reply: Box<Reply>,
+        asked: Forwarded,
+    },
+}
+
+impl Answered {
+    fn unstored(self) -> Fetched {
+        Fetched::Unstored { reply: Box::new(self.reply), asked: self.asked }
+    }
+
+    /// Whether a request that was made after this one has been answered first. A time in the future
+    /// only shows that the clock was set back.
+    fn is_overtaken_by(&self, version: &Version) -> bool {
+        (self.began + 1..=clock::now()).contains(&version.head.load().arrival.asked_at)
+    }
+}
+
+impl Upstream {
+    /// Whether the reply to a revalidation confirms the stored version.
+    pub(super) fn is_confirmed(&self, stored: &Version, answered: &Answered) -> bool {
+        let Answered { reply, extent, .. } = answered;
+        let (head, choice) = (stored.head.load(), self.request.rules().validator);
+        let has_etag = choice == ValidatorChoice::Etag && head.headers.contains_key(header::ETAG);
+        let has_date =
+            head.headers.contains_key(header::LAST_MODIFIED) && self.trusts_dates(stored);
+        let is_described =
+            head.arrival.target.shares_validators_with(&reply.redirects.target, has_etag)
+                && describes_stored(&head.headers, &reply.headers, choice);
+        match reply.status {
+            StatusCode::NOT_MODIFIED => is_described && (has_etag || self.trusts_dates(stored)),
+            // §4.3.5, but only where there is a validator to go by.
+            StatusCode::OK if self.request.is_head() => {
+                let repeats = |name| reply.headers.contains_key(name);
+                is_described
+                    && ((has_etag && repeats(header::ETAG))
+                        || (has_date && repeats(header::LAST_MODIFIED)))
+                    && head.status == StatusCode::OK
+                    && extent.length().is_none_or(|length| length == stored.length())
+            }
+            _ => self.carries(stored, answered),
+        }
+    }
+
+    fn carries(&self, version: &Version, Answered { reply, extent, .. }: &Answered) -> bool {
+        matches!(reply.status, StatusCode::OK | StatusCode::PARTIAL_CONTENT)
+            && extent.length().is_some()
+            && is_same_version(version, reply, extent.length())
+            && (matches!(version.validator(), Some(Validator::Etag(_)))
+                || self.trusts_dates(version))
+    }
+
+    /// One confirmation renews the whole object.
+    pub(super) fn renew(&self, version: VersionHandle, answered: Answered) -> Fetched {
+        let (rules, old) = (self.request.rules(), version.head.load_full());
+        let mut arrival = self.arrival(&answered);
+        arrival.keep_grants_of(&old.arrival);
+        let head = old.updated(&answered.reply.headers, arrival, rules);
+        let mut own_headers = own_headers(&answered.reply.headers, &head);
+        let is_storable =
+            self.may_store(&head, &answered.reply) && version.selector().covers(&head.headers);
+        // What all may have does not become one client's because that client was given it too.
+        let narrows =
+            audience::is_personal(&head, version.selector(), rules) && !self.is_personal(&version);
+        let shareable = is_storable && !narrows && !answered.is_overtaken_by(&version);
+        if shareable {
+            self.context.store.update_head(&version, head);
+        } else {
+            if !is_storable && self.speaks_for(&version) && !answered.is_overtaken_by(&version) {
+                self.context.store.remove(&version);
+            }
+            own_headers.insert(header::AGE, (head.initial_age / 1000).into());
+            own_headers.extend(head.headers);
+        }
+        let Answered { reply, extent, support, .. } = answered;
+        let status = reply.status;
+        if status != StatusCode::NOT_MODIFIED
+            && !self.request.is_head()
+            && !version.has(&extent.span())
+        {
+            self.fills.adopt(&self.request, &version, RangeBody::new(reply, &extent), support);
+        }
+        Fetched::Stored { version, status, own_headers, shareable }
+    }
+
+    pub(super) fn admit(&self, answered: Answered) -> Result<Fetched, Failure> {
+        let (request, entry, rules) = (&self.request, &self.entry, self.request.rules());
+        let Answered { reply, extent, .. } = &answered;
+        let head = Head::new(reply.status, &reply.headers, self.arrival(&answered), rules);
+        let validator = Validator::received(&reply.headers, rules.validator, reply.received_at)
+            .filter(|_| head.status == StatusCode::OK);
+        let selector =
+            Selector::new(&request.head, &head.headers).filter(|_| self.may_store(&head, reply));
+        // A request that did not wait its turn may bring the very version that is stored.
+        let twin = entry.find(|old| self.is_rival(old) && self.carries(old, &answered));
+        if let Some(twin) = twin.filter(|_| selector.is_some()) {
+            self.remove_if_outdated(&answered);
+            return Ok(self.renew(twin, answered));
+        }
+        let is_fragment =
+            validator.is_none() && matches!(extent, Extent::Part { .. }) && !extent.is_all();
+        if !is_fragment {
+            self.remove_if_outdated(&answered);
+        }
+        let Some(mut selector) = selector else {
+            if reply.status.is_success() && request.head.identity.is_none() && !request.is_head() {
+                entry.uncacheable_until.store(reply.received_at + UNCACHEABLE_MEMORY, Relaxed);
+                self.context.store.keep_hot(entry);
+            }
+            return Ok(answered.unstored());
+        };
+        if !self.is_worth_a_version(&answered, validator.is_some(), is_fragment) {
+            return Ok(answered.unstored());
+        }
+        entry.uncacheable_until.store(0, Relaxed);
+        let is_personal = audience::is_personal(&head, &selector, rules);
+        selector.owner = request.head.identity.clone().filter(|_| is_personal);
+        let replaces = |old: &Version| {
+            old.selector().matches(&request.head, &old.head.load().headers)
+                && (self.speaks_for(old) || !(is_personal || self.is_personal(old)))
+        };
+        let is_late = entry.find(|old| replaces(old) && answered.is_overtaken_by(old)).is_some();
+        let generation = if is_late { NO_GENERATION } else { self.generation };
+        let own_headers = own_headers(&reply.headers, &head);
+        let mut integrity = Integrity::default();
+        // A redirect states the digest of what it leads to (RFC 6249 §6).
+        if reply.status.is_success() {
+            integrity.stated = digest::stated(&reply.headers, extent.is_all());
+        }
+        let (status, length) = (reply.status, extent.length().unwrap_or(UNKNOWN));
+        let description = Description { selector, validator, head, length, integrity };
+        let version = self
+            .context
+            .store
+            .admit(entry, generation, description, replaces)
+            .map_err(Failure::local)?;
+        if !request.is_head() && length > 0 {
+            let Answered { reply, extent, support, .. } = answered;
+            self.fills.adopt(request, &version, RangeBody::new(reply, &extent), support);
+        }
+        Ok(Fetched::Stored { version, status, own_headers, shareable: !is_late })
+    }
+
+    fn arrival(&self, Answered { reply, began, .. }: &Answered) -> Arrival {
+        let (request, chain) = (&self.request.head, &reply.redirects);
+        // Unless it states a lifetime, a redirect may have been given for a header of any name.
+        let may_be_earned = request.has_unknown_header && chain.target != Target::Direct;
+        Arrival {
+            asked_at: *began,
+            received_at: reply.received_at,
+            with_cookie: request.has_cookie_or_key,
+            authorised: request.authorised,
+            granted_to: request.identity.iter().cloned().collect(),
+            with_ignored_query: self.request.has_ignored_query(),
+            target: chain.target.clone(),
+            cross_origin: chain.cross_origin,
+            hop_lifetime: chain.lifetime.or(may_be_earned.then_some(0)),
+            hop_forbids_stale: chain.forbids_stale,
+        }
+    }
+
+    fn may_store(&self, head: &Head, reply: &Reply) -> bool {
+        let request = &self.request;
+        let allowed = match storable::check(&request.head, head, request.rules()) {
+            // What is asked for by name is of use offline, if at no other time.
+            Err(Unstorable::NeverReusable) => {
+                matches!(request.purpose, Purpose::Pin | Purpose::Read)
+            }
+            checked => checked.is_ok(),
+        };
+        // Without credentials, nothing tells the client that a private redirect was for from others.
+        let is_known = request.head.identity.is_some() || request.head.credential.is_some();
+        // The parameters that make no other object may be the very reason for a refusal.
+        let may_be_for_query =
+            head.status.is_client_error() && !request.namespace().ignore_query.is_empty();
+        allowed && (is_known || !reply.redirects.private) && !may_be_for_query
+    }
+
+    /// Whether a storable reply can be placed, and is worth more than what it would replace.
+    fn is_worth_a_version(
+        &self,
+        answered: &Answered,
+        has_validator: bool,
+        is_fragment: bool,
+    ) -> bool {
+        let Answered { reply, extent, asked, .. } = answered;
+        let is_client = self.request.purpose == Purpose::Client;
+        let rivals = || self.entry.all().into_iter().filter(|old| self.is_rival(old));
+        if extent.length().is_some_and(|length| length > self.context.store.layout.max_length()) {
+            return false;
+        }
+        match extent {
+            // A passing error does not take the place of an object, whatever lifetime it claims.
+            _ if self.stored.is_some() && is_transient_error(reply.status) => false,
+            _ if reply.status.is_client_error() && rivals().any(|old| !self.speaks_for(&old)) => {
+                false
+            }
+            // A HEAD brings no bytes, so it is of use only if they can be joined to it later.
+            _ if self.request.is_head() => {
+                has_validator
+                    && extent.length().is_some()
+                    && rivals().all(|old| self.head_shows_change(&old, reply))
+            }
+            Extent::Unusable | Extent::Part { length: None, .. } => false,
+            // Nothing can be joined to it, so it must serve this client by itself.
+            Extent::Part { span, length: Some(length) } if is_fragment && is_client => {
+                let wanted = self.request.head.ranges.resolve(*length);
+                matches!(&wanted[..], [wanted] if span.start <= wanted.start && wanted.end <= span.end)
+                    && !self.request.head.conditional
+                    && !rivals().any(|old| self.is_fresh(&old) || is_being_filled(&old))
+            }
+            Extent::Part { .. } => true,
+            Extent::Whole { .. } => {
+                has_validator
+                    || !is_client
+                    || !relay::is_whole_by_widening(&self.request, *asked, extent)
+            }
+        }
+    }
+
+    /// Removes the version under revalidation, if the reply shows that nobody would get it any more.
+    fn remove_if_outdated(&self, answered: &Answered) {
+        let (Some(old), reply) = (&self.stored, &answered.reply) else { return };
+        let may_be_for_query =
+            self.request.has_ignored_query() || old.head.load().arrival.with_ignored_query;
+        let is_outdated = match reply.status {
+            status if self.request.is_head() => {
+                status == StatusCode::OK && self.head_shows_change(old, reply)
+            }
+            status if status.is_success() => !self.carries(old, answered),
+            StatusCode::NOT_MODIFIED => false,
+            status => {
+                (status.is_redirection() || is_gone(status))
+                    && !may_be_for_query
+                    && self.request.head.identity.is_none()
+            }
+        };
+        if is_outdated && self.speaks_for(old) && !answered.is_overtaken_by(old) {
+            self.context.store.remove(old);
+        }
+    }
+
+    /// Only a validator or a target can show that: the length in answer to a HEAD is often wrong.
+    fn head_shows_change(&self, old: &Version, reply: &Reply) -> bool {
+        let head = old.head.load();
+        head.status != StatusCode::OK
+            || !head.arrival.target.shares_validators_with(&reply.redirects.target, true)
+            || !describes_stored(&head.headers, &reply.headers, self.request.rules().validator)
+    }
+
+    /// Whether a version is of the variant that this request asks for.
+    fn is_rival(&self, version: &Version) -> bool {
+        version.role() == Role::Current
+            && version.selector().matches(&self.request.head, &version.head.load().headers)
+    }
+
+    fn is_fresh(&self, version: &Version) -> bool {
+        let (head, request) = (version.head.load(), &self.request);
+        Freshness::new(&head, &request.head, request.rules(), self.entry.spread(), clock::now())
+            .is_fresh()
+    }
+
+    fn is_personal(&self, version: &Version) -> bool {
+        audience::is_personal(&version.head.load(), version.selector(), self.request.rules())
+    }
+
+    fn speaks_for(&self, version: &Version) -> bool {
+        let request = &self.request;
+        audience::speaks_for(
+            &request.head,
+            &version.head.load(),
+            version.selector(),
+            request.rules(),
+        )
+    }
+
+    pub(super) fn trusts_dates(&self, version: &Version) -> bool {
+        let request = &self.request;
+        audience::trusts_dates(
+            &request.head,
+            &version.head.load(),
+            version.selector(),
+            request.rules(),
+        )
+    }
+}
+
+fn is_being_filled(version: &VersionHandle) -> bool {
+    let next = version.first_missing(&(0..version.length()));
+    next.is_some_and(|next| will_land(version, std::slice::from_ref(&(next..next + 1)), true))
+}
+
+fn own_headers(received: &HeaderMap, head: &Head) -> HeaderMap {
+    let withheld = |name: &header::HeaderName| {
+        !head.headers.contains_key(name)
+            && (name.as_str().starts_with("set-cookie") || head.directives.withheld.contains(name))
+    };
+    received
+        .iter()
+        .filter(|(name, _)| withheld(name))
+        .map(|(name, value)| (name.clone(), value.clone()))
+        .collect()
+}
