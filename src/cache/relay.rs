@@ -193,7 +193,9 @@ fn cut(request: &Request, reply: Reply, extent: &Extent, span: Span) -> Response
 
 fn label(headers: &mut HeaderMap, span: &Span, length: Option<u64>) {
     let range = ContentRange { span: Some(span.clone()), length };
-    headers.extend(range.to_string().parse().ok().map(|value| (header::CONTENT_RANGE, value)));
+    if let Ok(value) = range.to_string().parse() {
+        headers.insert(header::CONTENT_RANGE, value);
+    }
     headers.insert(header::CONTENT_LENGTH, (span.end - span.start).into());
 }
 

@@ -109,8 +109,10 @@ impl Fills {
             header::ACCEPT_ENCODING,
             coding.unwrap_or(HeaderValue::from_static("identity")),
         );
-        let condition =
-            version.validator().filter(|_| range.is_some()).and_then(|validator| validator.if_range());
+        let condition = version
+            .validator()
+            .filter(|_| range.is_some())
+            .and_then(|validator| validator.if_range());
         if let Some(condition) = condition.and_then(|condition| condition.parse().ok()) {
             headers.insert(header::IF_RANGE, condition);
         }

@@ -75,7 +75,7 @@ fn the_error_status_of_a_first_request_reaches_the_client_as_it_is() {
     for status in [403, 404, 429, 500, 503] {
         let path = format!("/{status}");
         let film = origin.put(&path, File::new(100_000));
-        origin.on_call(&path, 1, move |reply| {
+        origin.script(&path, move |_, reply| {
             reply.empty(status);
             reply.headers.set("Retry-After", 7);
             reply.body("not now");
@@ -84,6 +84,7 @@ fn the_error_status_of_a_first_request_reaches_the_client_as_it_is() {
         let response = proxy.read(&path, 0..10);
         assert_eq!(response.assert_status(status).body, b"not now");
         response.assert_header("Retry-After", "7");
+        origin.clear_scripts();
         proxy.read(&path, 0..10).assert_serves(&film);
     }
 }

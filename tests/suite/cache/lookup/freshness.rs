@@ -92,7 +92,8 @@ fn revalidation_brings_the_new_version_in_the_same_request() {
 #[test]
 fn a_crowd_shares_one_revalidation() {
     let (origin, proxy) = setup();
-    let film = origin.put("/film", stale(100_000));
+    let film = origin.put("/film", File::new(100_000));
+    origin.on_call("/film", 1, |reply| reply.headers.set("Age", 7200));
     proxy.get("/film").assert_serves(&film);
     origin.put("/film", film.clone().with("Cache-Control", "max-age=600"));
     let gate = origin.hold_head("/film", 2);

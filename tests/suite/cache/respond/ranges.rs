@@ -70,12 +70,13 @@ fn a_range_past_the_end_gets_416_and_the_real_length() {
 }
 
 #[test]
-fn a_range_in_an_unknown_unit_is_ignored() {
+fn a_range_in_an_unknown_unit_is_left_to_the_origin() {
     let (origin, proxy) = setup();
     let film = origin.put("/film", File::new(50_000));
     let ask = proxy.ask("/film").header("Range", "frames=1-2");
-    ask.clone().send().assert_serves(&film);
-    ask.send().assert_serves(&film).assert_hit();
+    proxy.get("/film").assert_serves(&film);
+    ask.send().assert_serves(&film);
+    assert_eq!(origin.last_request().header("Range"), Some("frames=1-2"));
 }
 
 #[test]
