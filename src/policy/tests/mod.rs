@@ -6,6 +6,8 @@ mod digest;
 mod freshness;
 mod path;
 mod range;
+mod redirects;
+mod reuse;
 mod syntax;
 mod vary;
 

@@ -136,3 +136,80 @@ fn a_hop_cannot_lengthen_the_life_of_its_target() {
     let new = cdn.put("/blob", File::new(100));
     proxy.get("/film").assert_serves(&new);
 }
+
+fn move_latest(origin: &Origin, location: String) {
+    origin.clear_scripts();
+    origin.script("/latest", move |_, reply| {
+        reply.redirect(302, &location);
+        reply.headers.set("Cache-Control", "no-cache");
+    });
+}
+
+#[test]
+fn a_redirect_that_moves_to_an_older_file_gives_that_file() {
+    let ((origin, proxy), cdn) = (setup(), Origin::start());
+    let older = cdn.put("/v1", File::new(1000).without("ETag"));
+    let newer = cdn.put("/v2", File::new(1000).without("ETag"));
+    for (path, file) in [("/v2", newer), ("/v1", older)] {
+        move_latest(&origin, cdn.url(path));
+        proxy.get("/latest").assert_serves(&file);
+    }
+    cdn.assert_calls(2);
+}
+
+#[test]
+fn two_targets_with_one_etag_are_never_joined() {
+    for is_fresh in [false, true] {
+        let ((origin, proxy), cdn) = (setup_sparse(), Origin::start());
+        let [first, second] =
+            ["/v1", "/v2"].map(|path| cdn.put(path, File::new(MIB).with("ETag", "\"same\"")));
+        if is_fresh {
+            redirect(&origin, "/latest", cdn.url("/v1"));
+        } else {
+            move_latest(&origin, cdn.url("/v1"));
+        }
+        proxy.read("/latest", 0..100_000).assert_serves(&first);
+
+        move_latest(&origin, cdn.url("/v2"));
+        cdn.remove("/v1");
+        proxy.get("/latest").assert_serves(&second);
+    }
+}
+
+#[test]
+fn the_referer_and_a_cookie_set_on_the_way_reach_the_target_in_fills_too() {
+    let ((origin, proxy), cdn) = (setup_sparse(), Origin::start());
+    let film = cdn.put("/blob", File::new(MIB));
+    redirect(&origin, "/film", cdn.url("/blob"));
+    cdn.script("/blob", |request, reply| {
+        if request.header("Referer") != Some("https://site.example/page") {
+            reply.empty(403);
+        } else if request.header("Cookie") != Some("seen=1") {
+            reply.redirect(302, "/blob");
+            reply.headers.set("Set-Cookie", "seen=1");
+        }
+    });
+
+    let ask = proxy.ask("/film").header("Referer", "https://site.example/page?authz=secret");
+    for span in [0..100, 500_000..500_100] {
+        assert_eq!(ask.clone().span(span).send().assert_serves(&film).header("Set-Cookie"), None);
+    }
+    origin.assert_calls(1);
+    cdn.assert_calls(3);
+}
+
+#[test]
+fn a_redirect_s_digest_is_not_held_against_its_own_body() {
+    let (origin, proxy) = setup();
+    origin.script("/film", |_, reply| {
+        reply.redirect(302, "/mirror/film");
+        reply.headers.set("Digest", format!("SHA-256={}=", "A".repeat(43)));
+        reply.headers.set("Cache-Control", "max-age=600");
+        reply.body("moved");
+    });
+    for _ in 0..2 {
+        let response = proxy.get("/film");
+        assert!(response.assert_status(302).whole && response.body == b"moved");
+    }
+    origin.assert_calls(1);
+}

@@ -1,5 +1,8 @@
 //! Deciding between a hit, a revalidation and a miss.
 
+mod audience;
+mod coalescing;
+mod first_contact;
 mod freshness;
 mod lifetimes;
 mod methods;
