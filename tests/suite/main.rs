@@ -11,6 +11,7 @@ mod admin;
 mod architecture;
 mod cache;
 mod cli;
+mod differential;
 mod library;
 mod origin;
 mod server;

@@ -21,7 +21,7 @@ mod proxy;
 mod reply;
 mod tls;
 mod usage;
-mod wire;
+pub mod wire;
 mod writes;
 
 use std::thread;
@@ -34,7 +34,7 @@ pub use file::File;
 pub use forward::ForwardProxy;
 pub use gate::Gate;
 pub use origin::Origin;
-pub use port::Port;
+pub use port::{Listening, Port};
 pub use proxy::{Launch, Proxy, files_under};
 pub use reply::Reply;
 pub use rustix::process::Signal;
@@ -50,7 +50,7 @@ pub const SLOT: u64 = 16 * KIB;
 pub const BLOCK: u64 = SLOT - 28;
 
 /// Only a failing test waits this long, so it can be generous to a loaded machine.
-const PATIENCE: Duration = Duration::from_secs(30);
+pub const PATIENCE: Duration = Duration::from_secs(30);
 
 /// An empty origin behind a proxy with default settings.
 pub fn setup() -> (Origin, Proxy) {

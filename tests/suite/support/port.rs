@@ -23,7 +23,7 @@ impl Port {
     }
 
     /// Passes each connection to `accepted` until the result is dropped.
-    pub(super) fn listen(&self, accepted: impl Fn(TcpStream) + Send + 'static) -> Listening {
+    pub fn listen(&self, accepted: impl Fn(TcpStream) + Send + 'static) -> Listening {
         let listener = TcpListener::bind(self.address).unwrap();
         let accepting = listener.try_clone().unwrap();
         let thread = thread::spawn(move || {
@@ -33,7 +33,7 @@ impl Port {
     }
 }
 
-pub(super) struct Listening {
+pub struct Listening {
     listener: TcpListener,
     thread: Option<JoinHandle<()>>,
 }

@@ -114,7 +114,8 @@ impl Launch {
         static RUNS: AtomicU64 = AtomicU64::new(0);
         let run = RUNS.fetch_add(1, Ordering::Relaxed);
         let [stdout, stderr] = ["out", "err"].map(|kind| self.path(&format!("{run}.{kind}")));
-        let child = Command::new(env!("CARGO_BIN_EXE_rangecache"))
+        let program = std::env::var_os("RANGECACHE_BIN");
+        let child = Command::new(program.unwrap_or(env!("CARGO_BIN_EXE_rangecache").into()))
             .arg("serve")
             .args(self.defaults.iter().flat_map(|(flag, value)| [*flag, value.as_str()]))
             .args(&self.flags)
