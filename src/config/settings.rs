@@ -130,7 +130,7 @@ settings! {
         FILL_BELOW "fill_below" Namespace One("SIZE"), Default("8MiB"),
             "An object under this size is completed in the background once any of it is read";
         READ_AHEAD "read_ahead" Namespace One("SIZE"), Default("16MiB"),
-            "Furthest that fetching runs ahead of a sequential reader";
+            "Furthest that fetching runs ahead of a sequential reader; a job, or a download over parallel ranges, gets four times this";
         READ_AHEAD_BUDGET "read_ahead_budget" Server One("SIZE"), Default("512MiB"),
             "Read-ahead of all readers together";
         PARALLEL_RANGES "parallel_ranges" Namespace One("COUNT"), Default("8"),

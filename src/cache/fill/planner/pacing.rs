@@ -44,7 +44,7 @@ impl Pacing<'_> {
         let rest =
             if flight.phase == Phase::Resting { now - flight.last_moved } else { Duration::ZERO };
         let deserted = !wanted && flight.unwanted_since.is_some_and(|since| now - since >= GRACE);
-        if deserted || (!reads && rest >= REST_BEFORE_YIELDING && self.should_yield()) {
+        if deserted || (!reads && rest >= REST_BEFORE_YIELDING && self.should_yield(flight)) {
             return self.flights.close(id, now);
         }
         let is_busy = |reader: &Reader| reader.waiting || reader.last_moved > flight.last_moved;
@@ -100,12 +100,18 @@ impl Pacing<'_> {
     }
 
     /// A resting flight gives its connection to those who wait for one, unless it is known that
-    /// the rest could not be had again.
-    fn should_yield(&self) -> bool {
+    /// the rest could not be had again. Even then it must not stand in its own readers' way.
+    fn should_yield(&self, flight: &Flight) -> bool {
+        let is_asking = |&(id, _): &(FlightId, u64)| {
+            self.flights.get(id).is_some_and(|other| other.phase == Phase::Asking)
+        };
+        let is_blocked =
+            |reader: &Reader| reader.waiting && reader.suppliers.first().is_some_and(is_asking);
+        let mut holders = self.readers.values().filter(|reader| self.relies_on(reader, flight));
         self.facts.contended
             && self.facts.joinable
             && self.facts.length != u64::MAX
-            && self.flights.evidence.invites_more()
+            && (self.flights.evidence.invites_more() || holders.all(is_blocked))
     }
 
     fn trim(&mut self, id: FlightId) {

@@ -46,6 +46,8 @@ pub struct Reader {
     pub suppliers: SmallVec<[(FlightId, u64); 2]>,
     /// The primary flights that it has counted on, which it can fall back on.
     pub primaries: SmallVec<[FlightId; 2]>,
+    /// Requests made on its behalf.
+    pub requests: usize,
     pub retries: Retries,
     pub waiting: bool,
     pub yielding: bool,
@@ -67,6 +69,7 @@ impl Reader {
             horizon: start,
             suppliers: SmallVec::new(),
             primaries: SmallVec::new(),
+            requests: 0,
             retries: Retries::default(),
             waiting: false,
             yielding: false,

@@ -245,8 +245,8 @@ impl<'a> Supply<'a> {
             let answered = |&(id, _): &(FlightId, u64)| {
                 self.flights.get(id).is_some_and(|flight| flight.phase != Phase::Asking)
             };
-            let suppliers = &self.reader.suppliers;
-            return suppliers.len() < SECURED_GAPS && suppliers.iter().all(answered);
+            return self.reader.requests < SECURED_GAPS
+                && self.reader.suppliers.iter().all(answered);
         }
         // One more than are being read, to hide the next round trip.
         self.at_work() < (self.parallel + 1).min(self.reader.wish.parallel_ranges.max(2))
@@ -324,6 +324,7 @@ impl<'a> Supply<'a> {
         if span.contains(&self.reader.at) {
             self.reader.retries.asking_for_next_byte();
         }
+        self.reader.requests += 1;
         self.free_connections = self.free_connections.saturating_sub(1);
 
         let id = FlightId(self.flights.new_id());

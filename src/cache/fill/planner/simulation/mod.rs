@@ -124,7 +124,8 @@ fn may_fail(world: &World, index: usize) -> bool {
 /// With a disk every byte crosses once, but for what each client's read-ahead or search leaves behind.
 fn most_fetched(world: &World) -> u64 {
     let (setting, clients) = (&world.setting, world.clients.len() as u64);
-    let is_seekable = !matches!(setting.quirk, Quirk::IgnoresRanges | Quirk::RefusesRanges);
+    let is_seekable =
+        !matches!(setting.quirk, Quirk::IgnoresRanges | Quirk::RefusesRanges | Quirk::NoValidator);
     let requests: u64 = world.clients.iter().map(|(client, _)| client.requests.len() as u64).sum();
     let read: u64 = world.clients.iter().map(|(_, own)| own.read).sum();
     let wanted = read + clients * CERTAIN_FACTOR * READ_AHEAD;
@@ -153,7 +154,7 @@ fn fault(seed: u64) -> Option<String> {
         own.failure.as_ref().filter(|_| !may_fail(&world, index)).map(|failure| (index, failure))
     });
     let fault = if !ended {
-        "it hangs, or leaks".to_owned()
+        format!("it hangs or leaks, at {}", world.state())
     } else if let Some((index, failure)) = failed {
         format!("client {index} failed: {failure}")
     } else if world.fetched > most_fetched(&world) {

@@ -187,6 +187,10 @@ impl World {
         false
     }
 
+    pub fn state(&self) -> String {
+        format!("{:?}\n{:?}", self.planner.flights(), self.planner.readers)
+    }
+
     fn open_connections(&self) -> impl Iterator<Item = &Connection> {
         self.connections.values().filter(|connection| !connection.ended)
     }
