@@ -27,7 +27,7 @@ const WRITE_DELAY: Duration = Duration::from_millis(100);
 
 pub enum Start {
     Ask(RangeRequest),
-    Adopt(RangeBody),
+    Adopt(Box<RangeBody>),
 }
 
 /// The offset up to which a write went, and why the store refused it if it did.
@@ -110,7 +110,7 @@ impl Flight {
 
     async fn fly(&mut self, start: Start) -> Result<(), Setback> {
         let response = match start {
-            Start::Adopt(response) => response,
+            Start::Adopt(response) => *response,
             Start::Ask(asked) => match Box::pin(self.ask(asked)).await? {
                 Some(response) => response,
                 None => return Ok(()),

@@ -83,7 +83,14 @@ impl Fills {
         let id = state.planner.new_flight();
         let mut answer = response.register(&mut state, ranges);
         answer.span.end = answer.span.end.min(version.length());
-        flight::spawn(&driver, &mut state, id, request, Tail::default(), Start::Adopt(response));
+        flight::spawn(
+            &driver,
+            &mut state,
+            id,
+            request,
+            Tail::default(),
+            Start::Adopt(Box::new(response)),
+        );
         driver.report(&mut state, Event::Adopted(id, answer));
     }
 
