@@ -221,7 +221,7 @@ impl Cursor {
         let Some(failure) = failure else { return Ok(()) };
         let Driver { fills, version, .. } = &self.driver;
         let is_outdated = match failure {
-            Failure::Changed => state.planner.has_seen_other_version(),
+            Failure::Changed => state.planner.is_outdated(),
             // One client's refusal says nothing about the object, unless it asked as anyone would.
             Failure::Status { status, .. } => {
                 is_gone(status) && self.request.is_anonymous(&version.entry)

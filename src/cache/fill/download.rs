@@ -77,9 +77,7 @@ impl Fills {
         let reply = request.origin.fetch(&outgoing).await.map_err(Setback::Failed)?;
         let extent = extent_of(&reply, version, &asked)?;
         if !is_same_version(version, &reply, extent.length()) {
-            let is_as_long = extent.length().is_none_or(|length| length == version.length());
-            let changed = Setback::Failed(Failure::Changed);
-            return Err(if is_as_long { Setback::OtherValidator } else { changed });
+            return Err(mismatch(&reply, version, &extent));
         }
         let store = &self.context.store;
         store.state_checksums(version, digest::stated(&reply.headers, extent.is_all()));
@@ -149,6 +147,18 @@ fn extent_of(reply: &Reply, version: &Version, asked: &RangeRequest) -> Result<E
     } else {
         Setback::Failed(Failure::BadAnswer("it sent none of the bytes asked for".into()))
     })
+}
+
+fn mismatch(reply: &Reply, version: &Version, extent: &Extent) -> Setback {
+    let names_version = reply.headers.contains_key(header::ETAG)
+        || reply.headers.contains_key(header::LAST_MODIFIED);
+    if extent.length().is_some_and(|length| length != version.length()) {
+        Setback::Failed(Failure::Changed)
+    } else if names_version {
+        Setback::OtherValidator
+    } else {
+        Setback::NoValidator
+    }
 }
 
 fn retry_after(reply: &Reply) -> Option<Duration> {

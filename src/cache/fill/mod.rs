@@ -115,8 +115,7 @@ impl Fills {
 
 /// Whether a request for missing bytes could be joined to those that are here.
 pub fn is_joinable(version: &Version) -> bool {
-    version.is_resumable()
-        && !version.attachment::<Fill>().state.lock().planner.has_seen_other_version()
+    version.is_resumable() && !version.attachment::<Fill>().state.lock().planner.is_unjoinable()
 }
 
 /// Whether running flights will bring every missing byte of `spans`, for a version that can get no

@@ -11,8 +11,10 @@ pub struct Evidence {
     pub latency: Duration,
     /// Bytes a second on one connection, lately.
     pub rate: f64,
-    /// A later request showed another validator, length or coding.
-    pub other_version: bool,
+    /// A later reply could not be joined to the version.
+    pub unjoinable: bool,
+    /// That was for another validator, length or coding.
+    pub outdated: bool,
     /// A later request was refused, so a response that is closed may not be had again.
     pub refused: bool,
     /// Replies in a row that ignored or refused a range, and the last of them.
@@ -53,7 +55,7 @@ impl Evidence {
 
     /// Whether nothing speaks against a further request for a part.
     pub fn invites_more(&self) -> bool {
-        !self.other_version && !self.refused && !self.doubts_ranges()
+        !self.unjoinable && !self.refused && !self.doubts_ranges()
     }
 
     /// What a new request costs before it brings anything.

@@ -239,7 +239,7 @@ impl Planner {
                 {
                     reader.retries.failed(failure, awaited, under_way || progressed, facts.now)
                 }
-                Some(Setback::OtherValidator) if is_asker => {
+                Some(Setback::OtherValidator | Setback::NoValidator) if is_asker => {
                     reader.retries.met_other_validator(under_way, facts.now)
                 }
                 _ => {}
@@ -255,8 +255,10 @@ impl Planner {
             Setback::Failed(Failure::Busy { .. }) => return,
             Setback::RangeRefused => evidence.record(RangeSupport::Refused, now),
             Setback::OtherValidator | Setback::Failed(Failure::Changed) => {
-                evidence.other_version = true
+                evidence.unjoinable = true;
+                evidence.outdated = true;
             }
+            Setback::NoValidator => evidence.unjoinable = true,
             Setback::Failed(failure) => evidence.refused |= retry::may_pass(failure).is_none(),
         }
         let reading = self.flights.all.iter().filter(|flight| flight.phase == Phase::Reading);
@@ -352,8 +354,12 @@ impl Planner {
         self.flights.evidence.invites_more()
     }
 
-    pub fn has_seen_other_version(&self) -> bool {
-        self.flights.evidence.other_version
+    pub fn is_unjoinable(&self) -> bool {
+        self.flights.evidence.unjoinable
+    }
+
+    pub fn is_outdated(&self) -> bool {
+        self.flights.evidence.outdated
     }
 
     /// Whether the disk refused the last write.

@@ -100,6 +100,8 @@ pub enum Setback {
     /// The reply is as long as this version but has another validator. The next request may reach
     /// a node that has this one.
     OtherValidator,
+    /// The reply names no version, so it can neither be joined to this one nor speak against it.
+    NoValidator,
 }
 
 #[derive(Debug)]

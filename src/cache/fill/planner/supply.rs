@@ -221,13 +221,13 @@ impl<'a> Supply<'a> {
         if !self.facts.joinable {
             return Err(Obstacle::Final(retries.last_failure().unwrap_or(Failure::Changed)));
         }
-        if evidence.other_version && (bringing || self.reader.stage != Stage::Committed) {
+        if evidence.unjoinable && (bringing || self.reader.stage != Stage::Committed) {
             return Err(Obstacle::Final(Failure::Changed));
         }
         if let Some(failure) = retries.exhausted() {
             return Err(Obstacle::Final(failure));
         }
-        if !awaited && (evidence.other_version || !evidence.may_seek(self.facts.now)) {
+        if !awaited && (evidence.unjoinable || !evidence.may_seek(self.facts.now)) {
             return Err(Obstacle::Early);
         }
         match retries.wait_until(awaited, self.facts.now) {
@@ -299,7 +299,7 @@ impl<'a> Supply<'a> {
                 return;
             };
             // Ever shorter as they near the primary, so that all arrive together.
-            let size = self.stripe().min((length / (2 * self.parallel as u64)).max(least));
+            let size = self.stripe().min((length / (self.parallel as u64 + 1)).max(least));
             let until = self.reader.suppliers[index].1;
             let start = self.facts.floor(until - size);
             self.reader.suppliers[index].1 = start;

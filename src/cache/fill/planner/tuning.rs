@@ -77,7 +77,7 @@ pub const MOST_RUNS: usize = 16;
 /// Read-ahead from one host that may be fetched and never read, before any has paid.
 pub const CREDIT: u64 = 16 * MIB;
 /// Runs earn one byte of credit for this many that they read, which bounds the waste.
-pub const BYTES_PER_CREDIT: u64 = 16;
+pub const BYTES_PER_CREDIT: u64 = 24;
 /// Credit also comes back with time, as the next workload may be another.
 pub const CREDIT_RECOVERY: Duration = Duration::from_secs(600);
 
@@ -91,7 +91,7 @@ pub const MOST_READERS_TO_SPLIT: usize = 16;
 /// A reader that has not waited for this long is not held back by the origin.
 pub const SATED: Duration = Duration::from_millis(30);
 /// What one further request brings: long beside a round trip, short beside a download.
-pub const STRIPE_TIME: Duration = Duration::from_secs(1);
+pub const STRIPE_TIME: Duration = Duration::from_secs(3);
 /// The first trial's stripes are read twice if it fails, so they are short.
 pub const TRIAL_STRIPE_TIME: Duration = Duration::from_millis(250);
 pub const LEAST_STRIPE: u64 = 256 * KIB;

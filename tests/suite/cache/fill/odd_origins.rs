@@ -273,3 +273,19 @@ fn the_gaps_of_an_encoded_version_are_asked_for_in_its_coding() {
 
     proxy.ask("/archive").header("Accept-Encoding", "gzip").send().assert_serves(&archive);
 }
+
+#[test]
+fn a_part_without_validators_is_passed_on_and_costs_the_stored_version_nothing() {
+    let (origin, proxy) = setup();
+    let film = origin.put("/film", File::new(GIB));
+    proxy.read("/film", 0..10).assert_serves(&film);
+    origin.script("/film", |_, reply| {
+        reply.headers.remove("ETag");
+        reply.headers.remove("Last-Modified");
+    });
+
+    let seek = proxy.read("/film", 500 * MIB..500 * MIB + 10);
+    assert_eq!(seek.assert_status(206).body, film.bytes(500 * MIB..500 * MIB + 10));
+    proxy.read("/film", 0..10).assert_serves(&film).assert_hit();
+    origin.assert_sent_at_most(MIB);
+}
