@@ -1,7 +1,6 @@
 //! Streaming requests and responses through, with nothing stored.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::{Stream, TryStreamExt, stream};
@@ -20,11 +19,6 @@ use crate::policy::conditional::{self, Verdict};
 use crate::policy::head::remove_body_digests;
 use crate::policy::range::{ContentRange, Extent, Span, Spec, clip};
 use crate::policy::{date, fields};
-
-/// Reading past this many bytes costs about as much as another request.
-const CHEAP_TO_SKIP: u64 = 1 << 20;
-/// How long a second request is waited for, while the answer to the first is in hand.
-const SECOND_REQUEST_WAIT: Duration = Duration::from_secs(2);
 
 /// What the origin was asked for.
 #[derive(Clone, Copy)]
@@ -100,9 +94,13 @@ pub async fn pass_on(
     {
         return Ok(status.stamp(response));
     }
-    let extent = range
-        .filter(|_| matches!(reply.status, StatusCode::OK | StatusCode::PARTIAL_CONTENT))
-        .map(|range| Extent::of(reply.status, &reply.headers, Some(range)));
+    let extent = match reply.status {
+        StatusCode::OK => Some(Extent::of(reply.status, &reply.headers, range)),
+        StatusCode::PARTIAL_CONTENT => {
+            range.map(|_| Extent::of(reply.status, &reply.headers, range))
+        }
+        _ => None,
+    };
     let own =
         ranges.first().copied().filter(|_| ranges.len() == 1 && verdict == Some(Verdict::Proceed));
     match (extent, own) {
@@ -120,14 +118,11 @@ pub async fn pass_on(
             return Ok(untouched(request, reply, outcome));
         }
         (Some(Extent::Part { .. }), None) => {}
-        (Some(extent @ Extent::Whole { length: Some(_) }), Some(own)) if range != Some(own) => {
-            if is_whole_by_widening(request, asked, &extent) {
-                let exact = Box::pin(as_sent(context, request, outcome));
-                if let Ok(Ok(exact)) = tokio::time::timeout(SECOND_REQUEST_WAIT, exact).await
-                    && exact.status() == StatusCode::PARTIAL_CONTENT
-                {
-                    return Ok(exact);
-                }
+        (Some(extent @ Extent::Whole { length: Some(length) }), Some(own))
+            if range != Some(own) =>
+        {
+            if own.resolve(length).is_none() {
+                return Ok(status.stamp(unsatisfiable(length)));
             }
             return Ok(match held_part(own, &extent) {
                 Some(span) => status.stamp(cut(request, reply, &extent, span)),
@@ -139,18 +134,6 @@ pub async fn pass_on(
     }
     drop(reply);
     as_sent(context, request, outcome).await
-}
-
-/// Whether a large object may have come whole only because the client's range was widened past its end.
-pub fn is_whole_by_widening(request: &Request, asked: Forwarded, extent: &Extent) -> bool {
-    let (Forwarded::Tailored(Some(asked)), Extent::Whole { length: Some(length) }, [own]) =
-        (asked, extent, &request.head.ranges.0[..])
-    else {
-        return false;
-    };
-    own.is_proper_part_of(*length)
-        && !asked.is_proper_part_of(*length)
-        && own.resolve(*length).is_some_and(|span| span.start > CHEAP_TO_SKIP)
 }
 
 /// The client's preconditions, judged against a reply. None if only the origin can judge them.

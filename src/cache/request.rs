@@ -73,6 +73,24 @@ impl Request {
         }
     }
 
+    /// One of many streams on a connection leaves its read-ahead to the origin's socket.
+    pub(super) fn read_ahead(&self) -> u64 {
+        let configured = self.namespace().read_ahead;
+        if self.is_in_a_crowd() { configured.min(self.fill_buffer()) } else { configured }
+    }
+
+    pub(super) fn is_in_a_crowd(&self) -> bool {
+        self.piece_size.0 < PieceSize::LARGEST.0 / 2
+    }
+
+    /// Whether an open range is a resumed download, and not a player's, which may stop anywhere.
+    pub(super) fn is_from_downloader(&self) -> bool {
+        const DOWNLOADERS: [&str; 6] =
+            ["curl/", "Wget/", "aria2/", "pip/", "git-lfs/", "Debian APT"];
+        let agent = fields::text(&self.head.headers, header::USER_AGENT).unwrap_or_default();
+        DOWNLOADERS.iter().any(|name| agent.starts_with(name))
+    }
+
     /// Counts bytes on their way to a client.
     pub(super) fn count_served(&self, bytes: usize, from_cache: bool) {
         let traffic = &self.origin.traffic;
@@ -96,10 +114,12 @@ impl Request {
         occasion: Occasion,
         now: u64,
     ) -> Reuse {
-        if version.role() != Role::Current && occasion != Occasion::Pinned {
+        let head = version.head.load();
+        if (version.role() != Role::Current && occasion != Occasion::Pinned)
+            || (head.arrival.by_head && !self.is_head())
+        {
             return Reuse::Unsuitable;
         }
-        let head = version.head.load();
         let stored = Stored { head: &head, selector: version.selector(), spread: entry.spread() };
         reuse::reuse(stored, &self.head, self.rules(), occasion, now)
     }

@@ -79,6 +79,7 @@ impl Download {
         timeout: Duration,
         traffic: Arc<Traffic>,
     ) -> Self {
+        permit.set_unread(true);
         Self {
             body,
             read_limit,
@@ -124,6 +125,7 @@ impl Body for Download {
         let this = &mut *self;
         if let Poll::Ready(frame) = Pin::new(&mut this.body).poll_frame(context) {
             this.waiting = false;
+            this.permit.set_unread(true);
             let data = frame.as_ref().and_then(|frame| frame.as_ref().ok()?.data_ref());
             this.traffic.origin_bytes.add(data.map_or(0, |data| data.len() as u64));
             let verdict = frame
@@ -139,6 +141,7 @@ impl Body for Download {
             );
         }
         if !std::mem::replace(&mut this.waiting, true) {
+            this.permit.set_unread(false);
             this.stall.as_mut().reset(Instant::now() + this.timeout);
         }
         ready!(this.stall.as_mut().poll(context));

@@ -25,6 +25,8 @@ pub struct RedirectChain {
     /// A hop was for this client alone, so what it led to is too.
     pub private: bool,
     pub forbids_stale: bool,
+    /// A 302, 303 or 307 stated no lifetime.
+    pub is_temporary: bool,
     pub target: Target,
     /// The reply is to a request without the client's credentials.
     pub cross_origin: bool,
@@ -37,6 +39,7 @@ impl Default for RedirectChain {
             lifetime: None,
             private: false,
             forbids_stale: false,
+            is_temporary: false,
             target: Target::Direct,
             cross_origin: false,
         }

@@ -3,17 +3,59 @@
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::failure::Failure;
 
+/// A response that nobody has read for this long stays open, but no longer counts against the cap.
+const IDLE: Duration = Duration::from_secs(1);
+
 struct Host {
     name: String,
     free: Arc<Semaphore>,
     waiting: AtomicUsize,
+    holders: Mutex<Vec<Weak<Mutex<Holding>>>>,
+}
+
+struct Holding {
+    permit: Option<OwnedSemaphorePermit>,
+    /// None while it waits for the origin.
+    unread_since: Option<Instant>,
+}
+
+impl Host {
+    async fn wait_for_permit(&self) -> Option<OwnedSemaphorePermit> {
+        let mut permit = std::pin::pin!(self.free.clone().acquire_owned());
+        loop {
+            if let Ok(permit) = tokio::time::timeout(IDLE / 4, &mut permit).await {
+                return permit.ok();
+            }
+            self.release_one_idle();
+        }
+    }
+
+    fn release_one_idle(&self) {
+        let holders = self.holders.lock();
+        for holding in holders.iter().filter_map(Weak::upgrade) {
+            let mut holding = holding.lock();
+            let is_idle = holding.unread_since.is_some_and(|since| since.elapsed() >= IDLE);
+            if is_idle && holding.permit.take().is_some() {
+                return;
+            }
+        }
+    }
+
+    fn hold(self: Arc<Self>, permit: OwnedSemaphorePermit) -> Permit {
+        let holding = Arc::new(Mutex::new(Holding { permit: Some(permit), unread_since: None }));
+        let mut holders = self.holders.lock();
+        holders.retain(|holder| holder.strong_count() > 0);
+        holders.push(Arc::downgrade(&holding));
+        drop(holders);
+        Permit { host: self, holding }
+    }
 }
 
 /// Namespaces that give a host the same cap share it.
@@ -22,7 +64,7 @@ pub struct HostLimits(Mutex<HashMap<(String, usize), Weak<Host>>>);
 
 pub struct Permit {
     host: Arc<Host>,
-    _permit: OwnedSemaphorePermit,
+    holding: Arc<Mutex<Holding>>,
 }
 
 impl HostLimits {
@@ -41,10 +83,10 @@ impl HostLimits {
         let host = self.host(name, limit);
         host.waiting.fetch_add(1, Relaxed);
         let waiting = Waiting(&host.waiting);
-        let permit = tokio::time::timeout(timeout, host.free.clone().acquire_owned()).await;
+        let permit = tokio::time::timeout(timeout, host.wait_for_permit()).await;
         drop(waiting);
         match permit {
-            Ok(Ok(permit)) => Ok(Permit { host, _permit: permit }),
+            Ok(Some(permit)) => Ok(host.hold(permit)),
             _ => Err(Failure::Busy { host: host.name.clone(), limit }),
         }
     }
@@ -58,6 +100,7 @@ impl HostLimits {
                 name: key.0.clone(),
                 free: Arc::new(Semaphore::new(limit)),
                 waiting: AtomicUsize::new(0),
+                holders: Mutex::default(),
             });
             hosts.insert(key, Arc::downgrade(&host));
             host
@@ -80,6 +123,11 @@ impl HostCapacity {
 }
 
 impl Permit {
+    /// Says whether the next move is the reader's, and not the origin's.
+    pub fn set_unread(&self, is_unread: bool) {
+        self.holding.lock().unread_since = is_unread.then(Instant::now);
+    }
+
     pub fn host_capacity(&self) -> HostCapacity {
         HostCapacity(self.host.clone())
     }

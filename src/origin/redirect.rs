@@ -69,9 +69,18 @@ impl Follower<'_> {
         let mut carried = HeaderMap::new();
         let mut jar = Jar::default();
         let mut headers = std::mem::take(&mut hop.headers);
+        let with_credentials = headers.iter().any(|(name, value)| {
+            !value.is_sensitive() && HeaderKind::of(name) == HeaderKind::Credential
+        });
+        let own_cookies: Vec<_> = headers.get_all(header::COOKIE).iter().cloned().collect();
+        let ignored = &self.namespace.ignore_query;
         for followed in 0..=MAX_REDIRECTS {
-            chain.target = Target::of(&first_url, &hop.url, &self.namespace.ignore_query);
+            chain.target = Target::of(&first_url, &hop.url, ignored, with_credentials);
             hop.headers = headers.clone();
+            // A login service sends the client back, and a cookie belongs to its host.
+            if path::same_origin(&first_url, &hop.url) && !headers.contains_key(header::COOKIE) {
+                hop.headers.extend(own_cookies.iter().map(|line| (header::COOKIE, line.clone())));
+            }
             jar.add_to(&hop.url, &mut hop.headers);
             for (name, is_etag) in
                 [(header::IF_NONE_MATCH, true), (header::IF_MODIFIED_SINCE, false)]
@@ -177,6 +186,7 @@ fn record_hop(reply: &Reply, outside: bool, chain: &mut RedirectChain, carried: 
         stated_lifetime(&reply.headers, &stated, sent)
     };
     chain.lifetime = chain.lifetime.into_iter().chain(lifetime).min();
+    chain.is_temporary |= lifetime.is_none() && !matches!(reply.status.as_u16(), 301 | 308);
     chain.private |= stated.private;
     chain.forbids_stale |= stated.forbids_stale();
     // Hugging Face's clients read a file's identity from the hop that they no longer see.

@@ -7,7 +7,7 @@ use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
 use rustls::{CertificateError, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
 
-const COMMON_NAME_OID: &[u8] = &[0x55, 0x04, 0x03];
+use super::certificate::Certificate;
 
 #[derive(Debug)]
 pub struct Verifier {
@@ -26,25 +26,35 @@ impl ServerCertVerifier for Verifier {
         _ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        let parsed = ParsedCertificate::try_from(presented)?;
-        let is_named = self.named.iter().any(|named| named == presented);
-        let Self { roots, algorithms, .. } = self;
-        match verify_server_cert_signed_by_trust_anchor(
-            &parsed,
-            roots,
-            intermediates,
-            now,
-            algorithms.all,
-        ) {
-            Err(error) if is_named && is_authority_as_server(&error) => {}
-            chained => chained?,
+        let Some(named) = self.named(presented) else {
+            let parsed = ParsedCertificate::try_from(presented)?;
+            let (roots, algorithms) = (&self.roots, self.algorithms.all);
+            verify_server_cert_signed_by_trust_anchor(
+                &parsed,
+                roots,
+                intermediates,
+                now,
+                algorithms,
+            )?;
+            return verify_server_name(&parsed, name).map(|()| ServerCertVerified::assertion());
+        };
+        if !named.is_valid_at(now) {
+            return Err(CertificateError::Expired.into());
         }
-        match verify_server_name(&parsed, name) {
-            Err(error)
-                if is_named && lists_no_names(&error) && has_common_name(presented, name) => {}
-            matched => matched?,
+        // Without alternative names, the subject's common name counts (RFC 6125 §6.4.4).
+        let has_common_name = named
+            .common_name()
+            .is_some_and(|common| common.eq_ignore_ascii_case(name.to_str().as_bytes()));
+        if named.is_version_1 && has_common_name {
+            return Ok(ServerCertVerified::assertion());
         }
-        Ok(ServerCertVerified::assertion())
+        if named.is_version_1 {
+            return Err(CertificateError::NotValidForName.into());
+        }
+        match verify_server_name(&ParsedCertificate::try_from(presented)?, name) {
+            Err(error) if !(lists_no_names(&error) && has_common_name) => Err(error),
+            _ => Ok(ServerCertVerified::assertion()),
+        }
     }
 
     fn verify_tls12_signature(
@@ -53,7 +63,9 @@ impl ServerCertVerifier for Verifier {
         certificate: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        verify_tls12_signature(message, certificate, signature, &self.algorithms)
+        self.verify_version_1(message, certificate, signature).unwrap_or_else(|| {
+            verify_tls12_signature(message, certificate, signature, &self.algorithms)
+        })
     }
 
     fn verify_tls13_signature(
@@ -62,7 +74,9 @@ impl ServerCertVerifier for Verifier {
         certificate: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        verify_tls13_signature(message, certificate, signature, &self.algorithms)
+        self.verify_version_1(message, certificate, signature).unwrap_or_else(|| {
+            verify_tls13_signature(message, certificate, signature, &self.algorithms)
+        })
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
@@ -70,42 +84,32 @@ impl ServerCertVerifier for Verifier {
     }
 }
 
-/// `openssl req -x509` marks its certificates CA:TRUE. webpki objects to that only after it has
-/// accepted the dates, and rustls passes the objection on without a type of its own.
-fn is_authority_as_server(error: &Error) -> bool {
-    matches!(error, Error::InvalidCertificate(CertificateError::Other(other))
-        if other.to_string() == "CaUsedAsEndEntity")
+impl Verifier {
+    fn named<'a>(&self, presented: &'a CertificateDer<'_>) -> Option<Certificate<'a>> {
+        self.named.iter().any(|named| named == presented).then(|| Certificate::parse(presented))?
+    }
+
+    /// None for any certificate but a named one of version 1.
+    fn verify_version_1(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signed: &DigitallySignedStruct,
+    ) -> Option<Result<HandshakeSignatureValid, Error>> {
+        let named = self.named(certificate).filter(|named| named.is_version_1)?;
+        let of_scheme =
+            self.algorithms.mapping.iter().filter(|(scheme, _)| *scheme == signed.scheme);
+        let mut algorithms = of_scheme.flat_map(|(_, algorithms)| *algorithms);
+        let holds = algorithms.any(|&one| named.has_signed(one, message, signed.signature()));
+        Some(
+            holds
+                .then(HandshakeSignatureValid::assertion)
+                .ok_or(CertificateError::BadSignature.into()),
+        )
+    }
 }
 
 fn lists_no_names(error: &Error) -> bool {
     matches!(error, Error::InvalidCertificate(CertificateError::NotValidForNameContext { presented, .. })
         if presented.is_empty())
-}
-
-/// Without alternative names, the subject's common name counts (RFC 6125 §6.4.4).
-fn has_common_name(certificate: &CertificateDer<'_>, name: &ServerName<'_>) -> bool {
-    let mut store = RootCertStore::empty();
-    store.add_parsable_certificates([certificate.clone()]);
-    let attributes = store.roots.iter().flat_map(|root| contents(&root.subject)).flat_map(contents);
-    let common_names = attributes.filter_map(|attribute| {
-        let mut parts = contents(attribute);
-        parts.next().filter(|oid| *oid == COMMON_NAME_OID).and(parts.next())
-    });
-    common_names.last().is_some_and(|common| common.eq_ignore_ascii_case(name.to_str().as_bytes()))
-}
-
-/// The contents of each DER value in a series.
-fn contents(mut series: &[u8]) -> impl Iterator<Item = &[u8]> {
-    std::iter::from_fn(move || {
-        let (length, rest) = match series {
-            [_, length @ ..=0x7f, rest @ ..] | [_, 0x81, length, rest @ ..] => {
-                (u16::from(*length), rest)
-            }
-            [_, 0x82, high, low, rest @ ..] => (u16::from_be_bytes([*high, *low]), rest),
-            _ => return None,
-        };
-        let (content, rest) = rest.split_at_checked(length.into())?;
-        series = rest;
-        Some(content)
-    })
 }

@@ -3,13 +3,14 @@
 use super::head::Head;
 use super::request::RequestHead;
 use super::target::Target;
+use super::validator;
 use super::vary::Selector;
 use crate::config::Rules;
 
 /// Whether credentials fetched a response and nothing marks it as everyone's. Its bytes may be
 /// shared, but only with clients for whom the origin confirms it.
 pub fn is_personal(head: &Head, selector: &Selector, rules: &Rules) -> bool {
-    let (arrival, stated) = (&head.arrival, &head.directives);
+    let arrival = &head.arrival;
     if !arrival.had_credentials() || selector.credential.is_some() {
         return false;
     }
@@ -17,13 +18,18 @@ pub fn is_personal(head: &Head, selector: &Selector, rules: &Rules) -> bool {
     if arrival.target != Target::Direct {
         return true;
     }
-    let is_marked = match head.stated_lifetime {
+    let is_forced = rules.force_max_age.is_some() && !arrival.authorised;
+    !is_marked_common(head) && !is_forced
+}
+
+/// Whether a response says by itself that anyone may have it.
+pub fn is_marked_common(head: &Head) -> bool {
+    let stated = &head.directives;
+    match head.stated_lifetime {
         _ if stated.no_cache => false,
         Some(seconds) => seconds > 0,
         None => stated.public && !stated.forbids_stale(),
-    };
-    let is_forced = rules.force_max_age.is_some() && !arrival.authorised;
-    !is_marked && !is_forced
+    }
 }
 
 /// Whether the origin gave or confirmed a response for this request's very credentials.
@@ -53,4 +59,17 @@ pub fn trusts_dates(
         || head.arrival.cross_origin
         || selector.credential.is_some()
         || (is_granted(head, request) && !is_personal(head, selector, rules))
+}
+
+/// Whether a stored response's ETag shows that it is the one for this request.
+pub fn trusts_etag(
+    request: &RequestHead,
+    head: &Head,
+    selector: &Selector,
+    rules: &Rules,
+    length: u64,
+) -> bool {
+    validator::tells_files_apart(&head.headers, length)
+        || is_granted(head, request)
+        || trusts_dates(request, head, selector, rules)
 }

@@ -9,6 +9,8 @@ use super::request::RequestHead;
 use crate::config::Rules;
 
 const MAX_GUESS: u64 = 24 * 3600 * 1000;
+/// For a temporary redirect that states none: a burst of seeks shares it, and a move is soon seen.
+const TEMPORARY_HOP_LIFETIME: Duration = Duration::from_secs(60);
 
 /// One stored response as one request sees it at one time. Times are in milliseconds.
 #[derive(Clone, Copy)]
@@ -75,14 +77,27 @@ fn own_lifetime(head: &Head, request: &RequestHead, rules: &Rules, spread: u8) -
         None if involves_cookie(head, request) || !allows_heuristic_lifetime(head) => 0,
         None => {
             let default = rules.default_max_age.filter(|_| takes_namespace_lifetime(head.status));
-            let guess = || (head.unchanged_for.unwrap_or(0) * 100).min(MAX_GUESS);
+            let unchanged_for = head.unchanged_for.filter(|_| !may_be_earned(head, request));
+            let guess = || (unchanged_for.unwrap_or(0) * 100).min(MAX_GUESS);
             let whole = default.map_or_else(guess, |lifetime| lifetime.as_millis() as u64);
             // Up to a tenth off, so that objects fetched together do not expire together.
             whole - whole * u64::from(spread) / 2550
         }
     };
-    head.arrival.hop_lifetime.map_or(lifetime, |seconds| match seconds {
+    hop_lifetime(head, rules).map_or(lifetime, |hop| match hop {
         0 => 0,
-        _ => lifetime.min(head.initial_age + seconds * 1000),
+        _ => lifetime.min(head.initial_age + hop),
     })
+}
+
+/// Milliseconds from the response's arrival for which the redirects that led to it hold.
+pub(super) fn hop_lifetime(head: &Head, rules: &Rules) -> Option<u64> {
+    let unstated = rules.default_max_age.unwrap_or(TEMPORARY_HOP_LIFETIME).as_millis() as u64;
+    let stated = head.arrival.hop_lifetime.map(|seconds| seconds * 1000);
+    stated.into_iter().chain(head.arrival.hop_is_temporary.then_some(unstated)).min()
+}
+
+/// Whether the response was fetched with headers that could be credentials, and the request lacks them.
+pub(super) fn may_be_earned(head: &Head, request: &RequestHead) -> bool {
+    head.arrival.unknown_headers.is_some_and(|theirs| request.unknown_headers != Some(theirs))
 }

@@ -40,6 +40,15 @@ pub struct Arrival {
     pub hop_lifetime: Option<u64>,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub hop_forbids_stale: bool,
+    /// A 302, 303 or 307 on the way stated no lifetime.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub hop_is_temporary: bool,
+    /// As `RequestHead::unknown_headers`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub unknown_headers: Option<u64>,
+    /// Only a HEAD has described it, which says nothing final of the body or of who may have that.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub by_head: bool,
 }
 
 impl Arrival {

@@ -17,8 +17,8 @@ pub enum HeaderKind {
 
 #[rustfmt::skip]
 const ORDINARY_PREFIXES: &[&str] = &[
-    "accept", "if-", "want-", "sec-", "content-", "upgrade", "proxy-", "x-forwarded-", "x-b3-",
-    "amz-sdk-",
+    "accept", "if-", "want-", "sec-ch-", "sec-fetch-", "sec-websocket-", "upgrade", "proxy-",
+    "x-b3-", "amz-sdk-",
 ];
 const CREDENTIAL_WORDS: &[&str] = &[
     "auth",
@@ -42,8 +42,11 @@ impl HeaderKind {
             | "forwarded" | "http2-settings" | "icy-metadata" | "x-real-ip" | "x-requested-with"
             | "x-request-id" | "x-amzn-trace-id" | "traceparent" | "tracestate" | "baggage"
             | "x-playback-session-id" | "idempotency-key" | "x-ms-version" | "x-ms-date"
-            | "x-ms-client-request-id" => Self::Ordinary,
+            | "x-ms-client-request-id" | "x-forwarded-for" | "x-forwarded-host"
+            | "x-forwarded-port" | "x-forwarded-proto" | "sec-gpc" | "sec-purpose" => Self::Ordinary,
             name if ORDINARY_PREFIXES.iter().any(|prefix| name.starts_with(prefix)) => Self::Ordinary,
+            "content-length" | "content-type" | "content-encoding" | "content-language"
+            | "content-range" | "content-md5" | "content-digest" => Self::Ordinary,
             "a-im" | "x-ms-structured-body" => Self::Selecting,
             name if name.split(['-', '.']).any(|word| matches!(word, "range" | "timeseekrange")) => {
                 Self::Selecting

@@ -18,7 +18,8 @@ pub struct RequestHead {
     pub wants_digest: bool,
     pub authorised: bool,
     pub has_cookie_or_key: bool,
-    pub has_unknown_header: bool,
+    /// A digest of the headers that could be credentials by another name.
+    pub unknown_headers: Option<u64>,
     /// Only the origin can tell which bytes it asks for.
     pub passes_through: bool,
     /// A digest of its credentials, where the namespace keeps responses apart for each.
@@ -58,7 +59,10 @@ impl RequestHead {
                         request.passes_through = true
                     }
                     HeaderKind::Credential => request.has_cookie_or_key = true,
-                    HeaderKind::Unknown => request.has_unknown_header = true,
+                    HeaderKind::Unknown => {
+                        let so_far = request.unknown_headers.unwrap_or(0);
+                        request.unknown_headers = Some(so_far ^ digest_of_field(&headers, name));
+                    }
                 },
             }
         }
@@ -84,6 +88,16 @@ impl RequestHead {
     pub fn is_personal(&self) -> bool {
         self.authorised && self.credential.is_none()
     }
+}
+
+fn digest_of_field(headers: &HeaderMap, name: &HeaderName) -> u64 {
+    let mut hash = Sha256::new_with_prefix(name);
+    for line in headers.get_all(name) {
+        hash.update(b"\n");
+        hash.update(line);
+    }
+    let digest = hash.finalize();
+    u64::from_le_bytes(std::array::from_fn(|index| digest[index]))
 }
 
 fn digest_of_credentials(headers: &HeaderMap) -> String {

@@ -2,7 +2,7 @@
 
 use super::audience::{is_granted, is_personal};
 use super::fields;
-use super::freshness::Freshness;
+use super::freshness::{Freshness, hop_lifetime, may_be_earned};
 use super::head::Head;
 use super::request::RequestHead;
 use super::target::Target;
@@ -78,8 +78,8 @@ pub fn reuse(
         let stands_in = pinned_long_ago || (without_origin && is_granted(head, request));
         return if stands_in { Reuse::StandIn } else { Reuse::CheckClient };
     }
-    let case =
-        Case { head, request, freshness: Freshness::new(head, request, rules, stored.spread, now) };
+    let freshness = Freshness::new(head, request, rules, stored.spread, now);
+    let case = Case { head, request, rules, freshness };
     match occasion {
         Occasion::Lookup | Occasion::Collapsed if may_be_led_elsewhere(head, request, rules) => {
             Reuse::CheckClient
@@ -120,6 +120,7 @@ fn may_be_led_elsewhere(head: &Head, request: &RequestHead, rules: &Rules) -> bo
 struct Case<'a> {
     head: &'a Head,
     request: &'a RequestHead,
+    rules: &'a Rules,
     freshness: Freshness,
 }
 
@@ -148,7 +149,7 @@ impl Case<'_> {
     fn after_waiting(&self) -> Reuse {
         if self.freshness.is_fresh() {
             Reuse::Fresh
-        } else if self.checks_each_client() || self.head.arrival.had_credentials() {
+        } else if self.checks_each_client() || self.was_earned() {
             Reuse::CheckClient
         } else {
             Reuse::Accepted
@@ -174,7 +175,9 @@ impl Case<'_> {
     fn satisfies_request(&self) -> bool {
         let (asked, Freshness { age, lifetime }) = (&self.request.directives, self.freshness);
         // A reload does not revalidate what is immutable, but a forced one does (RFC 8246 §2).
-        let immutable = self.head.directives.immutable && self.freshness.is_fresh();
+        let immutable = self.head.directives.immutable
+            && self.freshness.is_fresh()
+            && !self.head.arrival.hop_is_temporary;
         !asked.no_cache
             && asked
                 .max_age
@@ -202,9 +205,17 @@ impl Case<'_> {
         self.demands_revalidation() || self.head.directives.forbids_stale()
     }
 
+    /// Whether the request that fetched it had anything that the origin may insist on.
+    fn was_earned(&self) -> bool {
+        let arrival = &self.head.arrival;
+        arrival.had_credentials()
+            || arrival.with_ignored_query
+            || may_be_earned(self.head, self.request)
+    }
+
     /// A request cannot prolong its access to what another's credentials fetched.
     fn request_accepts(&self, seconds: Option<u64>) -> bool {
-        let is_anothers = self.head.arrival.had_credentials()
+        let is_anothers = self.was_earned()
             && self.request.credential.is_none()
             && !is_granted(self.head, self.request);
         !is_anothers && self.freshness.is_stale_within(seconds)
@@ -213,9 +224,9 @@ impl Case<'_> {
     /// An origin that sends `s-maxage` with a `stale-*` directive means both. A redirect's target
     /// cannot prolong the redirect.
     fn origin_invites(&self, seconds: Option<u64>) -> bool {
-        let hop_lasts = |hop: u64| self.freshness.age < self.head.initial_age + hop * 1000;
+        let hop_lasts = |hop: u64| self.freshness.age < self.head.initial_age + hop;
         !self.demands_revalidation()
-            && self.head.arrival.hop_lifetime.is_none_or(hop_lasts)
+            && hop_lifetime(self.head, self.rules).is_none_or(hop_lasts)
             && self.freshness.is_stale_within(seconds)
     }
 }

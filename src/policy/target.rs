@@ -16,9 +16,11 @@ const SIGNATURE: &[&str] = &[
     "__token__", "__gda__", "hdnts", "hdnea", "verify", "temp_url_sig", "temp_url_expires",
     "tempauth", "auth_key",
     // Common in links that servers sign in their own ways.
-    "sig", "sign", "hmac", "token", "access_token", "authz", "auth", "authorization", "jwt",
-    "nonce", "exp", "expire", "expiry", "expires_at", "validfrom", "validto",
+    "sig", "sign", "hmac", "nonce", "exp", "expire", "expiry", "expires_at", "validfrom", "validto",
 ];
+/// These mostly grant access too, but may say whose file is meant.
+const TOKENS: &[&str] = &["token", "access_token", "authz", "auth", "authorization", "jwt"];
+const SCRIPT_ENDINGS: &[&str] = &["php", "asp", "aspx", "ashx", "cgi", "jsp", "do", "pl", "py"];
 const VENDOR_PREFIXES: &[&str] = &["x-amz-", "x-goog-", "x-oss-", "x-xet-"];
 /// These could mean anything in a URL that has no `sig`.
 #[rustfmt::skip]
@@ -35,18 +37,23 @@ pub enum Target {
     Unknown,
     /// The URL that was asked for.
     Direct,
-    /// A digest of the URL that redirects led to, without its signature.
+    /// A digest of the URL that redirects led to, without its signature. A slash and a second digest
+    /// follow for tokens that may have chosen the file.
     Redirected(String),
 }
 
 impl Target {
     /// For a request to `first` that has got to `url`. `ignored` names further parameters to leave out.
-    pub fn of(first: &Uri, url: &Uri, ignored: &[String]) -> Self {
+    pub fn of(first: &Uri, url: &Uri, ignored: &[String], with_credentials: bool) -> Self {
         if first == url {
             return Self::Direct;
         }
-        let url = unsigned(&path::without_parameters(&url.to_string(), ignored));
-        Self::Redirected(fingerprint(url.as_bytes()))
+        let (rest, tokens) = unsigned(&path::without_parameters(&url.to_string(), ignored));
+        let rest = fingerprint(rest.as_bytes());
+        if tokens.is_empty() || (names_a_file(url.path()) && !with_credentials) {
+            return Self::Redirected(rest);
+        }
+        Self::Redirected(format!("{rest}/{}", fingerprint(tokens.as_bytes())))
     }
 
     pub fn is_unknown(&self) -> bool {
@@ -54,16 +61,34 @@ impl Target {
     }
 
     /// Whether a stored response's validator means anything at `other`. Where its own target is
-    /// unknown, an entity tag is believed behind a redirect, and a date is not.
+    /// unknown, or differs in a token, an entity tag is believed and a date is not.
     pub fn shares_validators_with(&self, other: &Self, has_etag: bool) -> bool {
-        match self {
-            Self::Unknown => has_etag || *other == Self::Direct,
-            known => known == other,
+        match (self, other) {
+            (Self::Unknown, _) => has_etag || *other == Self::Direct,
+            (Self::Redirected(own), Self::Redirected(other)) if has_etag => {
+                own.split('/').next() == other.split('/').next()
+            }
+            _ => self == other,
         }
     }
 }
 
-fn unsigned(url: &str) -> String {
+/// Whether a URL has parameters that are known to grant access, and so may expire.
+pub fn is_signed(url: &str) -> bool {
+    url.contains('?') && unsigned(url).0 != url
+}
+
+fn names_a_file(path: &str) -> bool {
+    let name = path.rsplit('/').next().unwrap_or_default();
+    match name.rsplit_once('.') {
+        Some((_, ending)) => !SCRIPT_ENDINGS.contains(&&*ending.to_ascii_lowercase()),
+        // A digest or a UUID.
+        None => name.len() >= 32,
+    }
+}
+
+/// The URL without its signature and its tokens, and those tokens.
+fn unsigned(url: &str) -> (String, String) {
     let (path, query) = url.split_once('?').unwrap_or((url, ""));
     let name = |pair: &str| pair.split('=').next().unwrap_or(pair).to_ascii_lowercase();
     let has = |wanted: &str| query.split('&').any(|pair| name(pair) == wanted);
@@ -75,6 +100,7 @@ fn unsigned(url: &str) -> String {
             // nginx's secure_link.
             || (has_expiry && name == "md5")
     };
-    let kept: Vec<_> = query.split('&').filter(|pair| !signs(&name(pair))).collect();
-    format!("{path}?{}", kept.join("&"))
+    let rest = query.split('&').filter(|pair| !signs(&name(pair)));
+    let (tokens, kept): (Vec<_>, Vec<_>) = rest.partition(|pair| TOKENS.contains(&&*name(pair)));
+    (format!("{path}?{}", kept.join("&")), tokens.join("&"))
 }

@@ -9,6 +9,9 @@ use crate::config::ValidatorChoice;
 /// Seconds by which a date must lie back on another clock than the origin's (RFC 9110 §8.8.2.2).
 const CLOCK_MARGIN: u64 = 60;
 
+/// Up to this size, files that are made together for different users often have one date and length.
+const SMALL_FILE: u64 = 256 << 10;
+
 /// A strong validator. It is fixed when a version is first seen: a Last-Modified that was too young
 /// then stays weak, as the file may have changed again within that second.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -77,6 +80,18 @@ impl Validator {
 fn is_quoted(etag: &str) -> bool {
     let inner = etag.strip_prefix('"').and_then(|rest| rest.strip_suffix('"'));
     inner.is_some_and(|inner| !inner.contains(['"', ' ', '\t']))
+}
+
+/// Whether a response has an ETag that another file is unlikely to share. Those of nginx and Apache
+/// only repeat the date and the length, in hex.
+pub fn tells_files_apart(headers: &HeaderMap, length: u64) -> bool {
+    let Some(etag) = fields::text(headers, header::ETAG) else { return false };
+    let modified = date::of_header(headers, header::LAST_MODIFIED);
+    let is_date = |part| {
+        let number = u64::from_str_radix(part, 16).unwrap_or(0);
+        [number, number / 1000, number / 1_000_000].map(Some).contains(&modified)
+    };
+    length > SMALL_FILE || !opaque(etag).split('-').any(is_date)
 }
 
 pub fn is_weak(etag: &str) -> bool {

@@ -37,6 +37,12 @@ impl ActiveFlights {
         self.0.lock().remove(&(version.id, flight));
     }
 
+    pub(super) fn versions(&self) -> Vec<VersionHandle> {
+        let mut versions: Vec<_> = self.0.lock().values().cloned().collect();
+        versions.dedup_by_key(|version| version.id);
+        versions
+    }
+
     pub fn list(&self) -> Vec<FlightInfo> {
         let all: Vec<_> =
             self.0.lock().iter().map(|(&(_, id), version)| (id, version.clone())).collect();

@@ -73,12 +73,17 @@ impl Driver {
         let version = &self.version;
         let is_small =
             version.length() < request.namespace().fill_below && !Store::writes_inline(version);
-        if !is_small || version.is_removed() || std::mem::replace(&mut state.completing, true) {
+        if !is_small
+            || request.is_in_a_crowd()
+            || version.is_removed()
+            || std::mem::replace(&mut state.completing, true)
+        {
             return;
         }
         let (Driver { fills, version, fill }, request) = (self.clone(), request.clone());
         self.fills.context.spawn(async move {
             let mut cursor = fills.cursor(&request, &version, 0..version.length(), Ok(()));
+            cursor.wish.intent = Intent::Completion;
             if let Err(failure) = cursor.warm(|_| {}).await {
                 tracing::debug!(%failure, "cannot complete a small object");
             }

@@ -7,12 +7,13 @@ use bytes::Bytes;
 
 use super::Fills;
 use super::driver::Driver;
-use super::planner::{Event, Intent, OriginAccess, ReaderId, Wish};
+use super::planner::{Event, Intent, Link, OriginAccess, ReaderId, Wish};
 use super::state::{ReaderState, State};
 use crate::cache::request::{Purpose, Request};
 use crate::origin::Failure;
 use crate::policy::range::{Span, Spec};
 use crate::policy::storable::is_gone;
+use crate::policy::target::is_signed;
 use crate::store::{Lease, VersionHandle};
 
 /// Eviction keeps away from at least this much ahead of a reader.
@@ -58,7 +59,7 @@ impl Fills {
     ) -> Cursor {
         let intent = match (request.purpose, &request.head.ranges.0[..]) {
             (Purpose::Prefetch | Purpose::Pin, _) => Intent::Job,
-            (_, [Spec::From(_)]) => Intent::Stream,
+            (_, [Spec::From(_)]) if !request.is_from_downloader() => Intent::Stream,
             _ => Intent::Download,
         };
         // An idle client may hold only its window, but what cannot be fetched again must stay. So
@@ -69,8 +70,9 @@ impl Fills {
         let namespace = request.namespace();
         let wish = Wish {
             intent,
+            link: self.link_of(request, version),
             access,
-            read_ahead: namespace.read_ahead,
+            read_ahead: request.read_ahead(),
             first_window: 0,
             in_memory: request.fill_buffer(),
             parallel_ranges: namespace.parallel_ranges.min(namespace.origin_connections),
@@ -87,6 +89,14 @@ impl Fills {
             fetched: false,
             wish,
         }
+    }
+
+    fn link_of(&self, request: &Request, version: &VersionHandle) -> Link {
+        let may_work_once = request.has_ignored_query();
+        if version.is_complete() || !(may_work_once || is_signed(request.target.as_str())) {
+            return Link::Lasting;
+        }
+        Link::Expiring { room: self.context.store.room_to_keep() / 4, may_work_once }
     }
 }
 
@@ -179,8 +189,7 @@ impl Cursor {
             self.fetched |= own.fetched.iter().any(|span| span.start < self.wish.span.end);
             self.own.append(&mut own.fetched);
         }
-        let planner = &state.planner;
-        let needed = if planner.is_refetchable() { planner.horizon(id) } else { u64::MAX };
+        let needed = state.planner.needed_to(id);
         if needed > self.leased_to {
             self.leased_to = needed;
             self.lease.hold(leased(self.at, needed, &self.wish));
@@ -212,7 +221,7 @@ impl Cursor {
         Ok(if state.planner.is_confirmed(id, now) {
             Step::Ready(Ready::End)
         } else {
-            Step::Wait(state.planner.retry_at(id, now))
+            Step::Wait(state.planner.retry_at(id, now).or(Some(now + CONFIRM_WAIT / 4)))
         })
     }
 

@@ -7,7 +7,7 @@ use http::{HeaderValue, Method, StatusCode, header};
 use super::Fills;
 use super::planner::{Answer, RangeSupport, Setback};
 use super::state::State;
-use crate::cache::identity::is_same_version;
+use crate::cache::identity::{is_same_version, may_join};
 use crate::cache::request::Request;
 use crate::origin::{Download, Failure, OriginRequest, Reply, ResolvedUrl};
 use crate::policy::range::{ContentRange, Extent, Span, Spec, may_refuse_ranges};
@@ -78,6 +78,11 @@ impl Fills {
         let extent = extent_of(&reply, version, &asked)?;
         if !is_same_version(version, &reply, extent.length()) {
             return Err(mismatch(&reply, version, &extent));
+        }
+        if !may_join(version, request, &reply) {
+            // As a refusal it ends only this client's reading, which then goes to the origin.
+            let status = StatusCode::FORBIDDEN;
+            return Err(Setback::Failed(Failure::Status { status, retry_after: None }));
         }
         let store = &self.context.store;
         store.state_checksums(version, digest::stated(&reply.headers, extent.is_all()));

@@ -15,7 +15,7 @@ mod tail;
 mod verify;
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 pub use active::FlightInfo;
 pub use cursor::{Cursor, Ready};
@@ -35,6 +35,8 @@ use state::Fill;
 use tail::Tail;
 
 const HOSTS_REMEMBERED: usize = 256;
+/// How long an origin may take to notice that a connection has closed.
+const CLOSE_NOTICED: Duration = Duration::from_millis(100);
 
 /// What the fills of all versions share.
 pub struct Fills {
@@ -100,6 +102,25 @@ impl Fills {
         let is_refused = version.attachment::<Fill>().state.lock().planner.is_unstored();
         let length = version.length();
         !is_refused && (length == UNKNOWN || length <= self.context.store.room_to_keep() / 2)
+    }
+
+    /// Closes the flights to a request's host that no client needs, as it may limit connections.
+    /// True if there were any.
+    pub(super) async fn make_way(self: &Arc<Self>, request: &Request) -> bool {
+        let host = self.host_record(request);
+        let mut has_closed = false;
+        for version in self.active.versions() {
+            let driver = Driver::new(self, &version);
+            let mut state = driver.fill.state.lock();
+            if state.host.as_ref().is_some_and(|own| Arc::ptr_eq(own, &host)) {
+                driver.report(&mut state, Event::MakeWay);
+                has_closed |= state.planner.flights().iter().any(|flight| !flight.is_live());
+            }
+        }
+        if has_closed {
+            tokio::time::sleep(CLOSE_NOTICED).await;
+        }
+        has_closed
     }
 
     fn host_record(&self, request: &Request) -> Arc<HostRecord> {

@@ -6,8 +6,8 @@ use http::{HeaderMap, StatusCode, header};
 
 use super::upstream::Upstream;
 use crate::cache::fill::{RangeBody, RangeSupport, will_land};
-use crate::cache::identity::is_same_version;
-use crate::cache::relay::{self, Forwarded};
+use crate::cache::identity::{is_same_version, may_join};
+use crate::cache::relay::Forwarded;
 use crate::cache::request::Purpose;
 use crate::clock;
 use crate::config::ValidatorChoice;
@@ -17,7 +17,7 @@ use crate::policy::head::{Arrival, Head};
 use crate::policy::range::Extent;
 use crate::policy::storable::{self, Unstorable, is_gone, is_transient_error};
 use crate::policy::target::Target;
-use crate::policy::validator::{Validator, describes_stored};
+use crate::policy::validator::{Validator, describes_stored, tells_files_apart};
 use crate::policy::vary::Selector;
 use crate::policy::{audience, digest};
 use crate::store::{Description, Integrity, Role, UNKNOWN, Version, VersionHandle};
@@ -69,11 +69,16 @@ impl Upstream {
     pub(super) fn is_confirmed(&self, stored: &Version, answered: &Answered) -> bool {
         let Answered { reply, extent, .. } = answered;
         let (head, choice) = (stored.head.load(), self.request.rules().validator);
-        let has_etag = choice == ValidatorChoice::Etag && head.headers.contains_key(header::ETAG);
+        let has_etag = choice == ValidatorChoice::Etag
+            && head.headers.contains_key(header::ETAG)
+            && self.trusts_etag(stored);
+        let crosses_targets = has_etag
+            && (head.arrival.target.is_unknown()
+                || tells_files_apart(&head.headers, stored.length()));
         let has_date =
             head.headers.contains_key(header::LAST_MODIFIED) && self.trusts_dates(stored);
         let is_described =
-            head.arrival.target.shares_validators_with(&reply.redirects.target, has_etag)
+            head.arrival.target.shares_validators_with(&reply.redirects.target, crosses_targets)
                 && describes_stored(&head.headers, &reply.headers, choice);
         match reply.status {
             StatusCode::NOT_MODIFIED => is_described && (has_etag || self.trusts_dates(stored)),
@@ -94,8 +99,12 @@ impl Upstream {
         matches!(reply.status, StatusCode::OK | StatusCode::PARTIAL_CONTENT)
             && extent.length().is_some()
             && is_same_version(version, reply, extent.length())
-            && (matches!(version.validator(), Some(Validator::Etag(_)))
-                || self.trusts_dates(version))
+            && match version.validator() {
+                Some(Validator::Etag(_)) => self.trusts_etag(version),
+                _ => self.trusts_dates(version),
+            }
+            && may_join(version, &self.request, reply)
+            && (self.request.is_head() || !version.head.load().arrival.by_head)
     }
 
     /// One confirmation renews the whole object.
@@ -103,6 +112,7 @@ impl Upstream {
         let (rules, old) = (self.request.rules(), version.head.load_full());
         let mut arrival = self.arrival(&answered);
         arrival.keep_grants_of(&old.arrival);
+        arrival.by_head = old.arrival.by_head;
         let head = old.updated(&answered.reply.headers, arrival, rules);
         let mut own_headers = own_headers(&answered.reply.headers, &head);
         let is_storable =
@@ -110,7 +120,9 @@ impl Upstream {
         // What all may have does not become one client's because that client was given it too.
         let narrows =
             audience::is_personal(&head, version.selector(), rules) && !self.is_personal(&version);
-        let shareable = is_storable && !narrows && !answered.is_overtaken_by(&version);
+        // An origin may let anyone ask for the head of what it guards.
+        let widens = self.request.is_head() && !self.had_body_before(&version);
+        let shareable = is_storable && !narrows && !widens && !answered.is_overtaken_by(&version);
         if shareable {
             self.context.store.update_head(&version, head);
         } else {
@@ -122,10 +134,8 @@ impl Upstream {
         }
         let Answered { reply, extent, support, .. } = answered;
         let status = reply.status;
-        if status != StatusCode::NOT_MODIFIED
-            && !self.request.is_head()
-            && !version.has(&extent.span())
-        {
+        let has_body = status != StatusCode::NOT_MODIFIED && !self.request.is_head();
+        if has_body && (version.length() == UNKNOWN || !version.has(&extent.span())) {
             self.fills.adopt(&self.request, &version, RangeBody::new(reply, &extent), support);
         }
         Fetched::Stored { version, status, own_headers, shareable }
@@ -192,7 +202,7 @@ impl Upstream {
     fn arrival(&self, Answered { reply, began, .. }: &Answered) -> Arrival {
         let (request, chain) = (&self.request.head, &reply.redirects);
         // Unless it states a lifetime, a redirect may have been given for a header of any name.
-        let may_be_earned = request.has_unknown_header && chain.target != Target::Direct;
+        let may_be_earned = request.unknown_headers.is_some() && chain.target != Target::Direct;
         Arrival {
             asked_at: *began,
             received_at: reply.received_at,
@@ -204,6 +214,9 @@ impl Upstream {
             cross_origin: chain.cross_origin,
             hop_lifetime: chain.lifetime.or(may_be_earned.then_some(0)),
             hop_forbids_stale: chain.forbids_stale,
+            hop_is_temporary: chain.is_temporary,
+            unknown_headers: request.unknown_headers,
+            by_head: self.request.is_head(),
         }
     }
 
@@ -231,7 +244,7 @@ impl Upstream {
         has_validator: bool,
         is_fragment: bool,
     ) -> bool {
-        let Answered { reply, extent, asked, .. } = answered;
+        let Answered { reply, extent, .. } = answered;
         let is_client = self.request.purpose == Purpose::Client;
         let rivals = || self.entry.all().into_iter().filter(|old| self.is_rival(old));
         if extent.length().is_some_and(|length| length > self.context.store.layout.max_length()) {
@@ -257,12 +270,7 @@ impl Upstream {
                     && !self.request.head.conditional
                     && !rivals().any(|old| self.is_fresh(&old) || is_being_filled(&old))
             }
-            Extent::Part { .. } => true,
-            Extent::Whole { .. } => {
-                has_validator
-                    || !is_client
-                    || !relay::is_whole_by_widening(&self.request, *asked, extent)
-            }
+            Extent::Part { .. } | Extent::Whole { .. } => true,
         }
     }
 
@@ -320,6 +328,22 @@ impl Upstream {
             version.selector(),
             request.rules(),
         )
+    }
+
+    /// Whether nothing suggests that the origin would deny this request the version's body.
+    fn had_body_before(&self, version: &Version) -> bool {
+        let (head, request) = (version.head.load(), &self.request.head);
+        let is_unearned =
+            head.arrival.unknown_headers.is_none_or(|sent| request.unknown_headers == Some(sent));
+        head.arrival.by_head
+            || audience::is_granted(&head, request)
+            || (is_unearned && !self.is_personal(version))
+    }
+
+    fn trusts_etag(&self, version: &Version) -> bool {
+        let (request, head) = (&self.request, version.head.load());
+        let (selector, rules) = (version.selector(), request.rules());
+        audience::trusts_etag(&request.head, &head, selector, rules, version.length())
     }
 
     pub(super) fn trusts_dates(&self, version: &Version) -> bool {

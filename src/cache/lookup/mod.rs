@@ -220,6 +220,7 @@ impl<'r> Lookup<'r> {
                 // The origin can cut what the cache cannot join, and explain its own refusal.
                 Err(Failure::Changed) => break,
                 Err(Failure::Status { status, .. }) if !storable::is_transient_error(status) => {
+                    Box::pin(self.lookups.fills.make_way(request)).await;
                     break;
                 }
                 done => return done,
@@ -301,6 +302,9 @@ impl<'r> Lookup<'r> {
                 None if self.unusable.is_some() => self.outcome,
                 None if self.request.head.is_personal() => Outcome::Bypass,
                 None if entry.is_empty() => Outcome::UriMiss,
+                None if entry.find(|any| !any.head.load().arrival.by_head).is_none() => {
+                    Outcome::Partial
+                }
                 None => Outcome::VaryMiss,
             };
             if let Some(found) = Box::pin(self.fetch(entry, stored)).await? {

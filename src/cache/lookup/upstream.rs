@@ -1,6 +1,7 @@
 //! A miss or a revalidation: what the origin is asked, and how again if it will not have that.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::{StatusCode, header};
 
@@ -15,6 +16,11 @@ use crate::policy::fields;
 use crate::policy::range::{ContentRange, Extent, Spec, may_refuse_ranges};
 use crate::policy::validator::revalidation_headers;
 use crate::store::{Entry, VersionHandle};
+
+/// Reading past this many bytes costs about as much as another request.
+const CHEAP_TO_SKIP: u64 = 1 << 20;
+/// How long a second request is waited for, while the answer to the first is in hand.
+const SECOND_REQUEST_WAIT: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Form {
@@ -41,9 +47,21 @@ impl Upstream {
         let origin = &self.request.origin;
         let (mut range, mut stored) = (self.first_range(), self.stored.as_ref());
         origin.traffic.revalidations.add(stored.is_some().into());
+        let mut has_made_way = false;
         loop {
             let began = clock::now();
-            let reply = origin.fetch(&self.call(range, stored)).await?;
+            let mut reply = origin.fetch(&self.call(range, stored)).await?;
+            if matches!(reply.status.as_u16(), 429 | 503)
+                && !std::mem::replace(&mut has_made_way, true)
+                && Box::pin(self.fills.make_way(&self.request)).await
+            {
+                continue;
+            }
+            if let Some(narrower) = self.range_without_overshoot(range, &reply)
+                && let Some(part) = Box::pin(self.try_for_part(narrower, stored)).await
+            {
+                (reply, range) = (part, Some(narrower));
+            }
             let extent = self.extent(&reply, range);
             if let Some(next) = self.range_to_try_next(range, &reply, &extent) {
                 range = next;
@@ -88,6 +106,8 @@ impl Upstream {
         let mut call = request.for_range(&self.context, range);
         let mut own_conditions = Vec::from_iter(range.map(|_| header::IF_RANGE));
         match stored {
+            // A 304 would use up a link that works once, and leave the gaps unfilled.
+            Some(stored) if request.has_ignored_query() && self.lacks_own_bytes(stored) => {}
             Some(stored) => {
                 let head = stored.head.load();
                 call.headers.extend(revalidation_headers(&head.headers, request.rules().validator));
@@ -107,6 +127,12 @@ impl Upstream {
         call
     }
 
+    fn lacks_own_bytes(&self, stored: &VersionHandle) -> bool {
+        let own =
+            self.own_range().map_or(Some(0..stored.length()), |own| own.resolve(stored.length()));
+        !self.request.is_head() && own.is_some_and(|own| !stored.has(&own))
+    }
+
     fn extent(&self, reply: &Reply, range: Option<Spec>) -> Extent {
         let length = fields::content_length(&reply.headers);
         match reply.status {
@@ -118,6 +144,25 @@ impl Upstream {
             StatusCode::NO_CONTENT => Extent::Whole { length: Some(0) },
             _ => Extent::Whole { length },
         }
+    }
+
+    /// Where a large object may have come whole only because a range was widened past its end.
+    fn range_without_overshoot(&self, asked: Option<Spec>, reply: &Reply) -> Option<Spec> {
+        let (asked, own) = asked.zip(self.own_range())?;
+        let Extent::Whole { length } = self.extent(reply, Some(asked)) else { return None };
+        let overshot = length
+            .is_none_or(|length| own.is_proper_part_of(length) && !asked.is_proper_part_of(length));
+        let is_far = own.resolve(length.unwrap_or(u64::MAX))?.start > CHEAP_TO_SKIP;
+        let narrower = asked.with_end_of(own);
+        (reply.status == StatusCode::OK && overshot && is_far && narrower != asked)
+            .then_some(narrower)
+    }
+
+    /// The reply in hand is kept meanwhile, as the link may work only once.
+    async fn try_for_part(&self, range: Spec, stored: Option<&VersionHandle>) -> Option<Reply> {
+        let call = self.call(Some(range), stored);
+        let reply = tokio::time::timeout(SECOND_REQUEST_WAIT, self.request.origin.fetch(&call));
+        reply.await.ok()?.ok().filter(|reply| reply.status == StatusCode::PARTIAL_CONTENT)
     }
 
     /// None if the reply stands. The widening may be all that the origin minds, so that goes first,

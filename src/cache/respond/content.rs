@@ -102,6 +102,10 @@ impl Content {
                 Err(failure) if takes_a_start && failure.is_outage() => {}
                 confirmed => confirmed?,
             }
+            // One answer confirms the version, and an origin may queue the next behind it.
+            if reader.cursor.has_fetched() {
+                break;
+            }
         }
         if let Some((label, reader)) =
             self.readers.front_mut().filter(|(_, reader)| reader.cursor.starts_on_disk())

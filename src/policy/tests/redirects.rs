@@ -11,7 +11,8 @@ fn url(text: &str) -> Uri {
 
 #[test]
 fn a_target_is_known_without_its_signature_but_with_the_rest_of_its_url() {
-    let target = |text: String| Target::of(&url("http://a/latest"), &url(&text), &["own".into()]);
+    let target =
+        |text: String| Target::of(&url("http://a/latest"), &url(&text), &["own".into()], false);
     for (pattern, is_same) in [
         ("http://b/f?X-Amz-Date=#&X-Amz-Signature=#&versionId=7", true),
         ("http://b/f?X-Goog-Credential=#&X-Goog-Signature=#", true),
@@ -20,6 +21,9 @@ fn a_target_is_known_without_its_signature_but_with_the_rest_of_its_url() {
         ("http://b/f?Policy=#&Signature=#&Key-Pair-Id=#", true),
         ("http://b/f?md5=#&expires=#", true),
         ("http://b/f?own=#", true),
+        ("http://b/film.mp4?token=#", true),
+        ("http://b/get?token=#", false),
+        ("http://b/download.php?token=#", false),
         ("http://b/f?X-Amz-Signature=0&versionId=#", false),
         ("http://b/f?sig=0&snapshot=#", false),
         ("http://b/f?st=#", false),

@@ -15,8 +15,6 @@ pub struct Evidence {
     pub unjoinable: bool,
     /// That was for another validator, length or coding.
     pub outdated: bool,
-    /// A later request was refused, so a response that is closed may not be had again.
-    pub refused: bool,
     /// Replies in a row that ignored or refused a range, and the last of them.
     odd_replies: u8,
     last_odd_reply: Option<(RangeSupport, Instant)>,
@@ -55,7 +53,7 @@ impl Evidence {
 
     /// Whether nothing speaks against a further request for a part.
     pub fn invites_more(&self) -> bool {
-        !self.unjoinable && !self.refused && !self.doubts_ranges()
+        !self.unjoinable && !self.doubts_ranges()
     }
 
     /// What a new request costs before it brings anything.

@@ -33,8 +33,8 @@ use smallvec::SmallVec;
 pub use allowance::{Budget, HostRecord};
 pub use flight::{Flight, Phase};
 pub use protocol::{
-    Answer, Bitmap, Event, Facts, FlightId, Intent, Order, OriginAccess, RangeSupport, ReaderId,
-    Setback, Wish,
+    Answer, Bitmap, Event, Facts, FlightId, Intent, Link, Order, OriginAccess, RangeSupport,
+    ReaderId, Setback, Wish,
 };
 pub use tuning::TICK;
 
@@ -46,7 +46,7 @@ use pacing::Pacing;
 use parallel::Parallelism;
 use reader::{Reader, Run, Stage};
 use supply::Supply;
-use tuning::{DRAINED, GRACE, IDLE, MARGIN, MOST_RUNS};
+use tuning::{DRAINED, GRACE, IDLE, MARGIN, MOST_RUNS, SECURING_WAIT};
 
 #[derive(Default)]
 pub struct Planner {
@@ -100,6 +100,7 @@ impl Planner {
             }
             Event::DiskBound => self.parallelism.note_fast(facts.now),
             Event::Ended(id, setback) => self.end(id, setback, facts),
+            Event::MakeWay => self.make_way(facts),
             Event::Tick => self.tick(facts),
         }
         std::mem::take(&mut self.flights.orders)
@@ -182,7 +183,10 @@ impl Planner {
         flight.answered = Some(facts.now);
         flight.enter(Phase::Reading, facts.now);
 
-        let wanted = flight.asked_from;
+        let (wanted, asker) = (flight.asked_from, flight.asked_by);
+        if let Some(asker) = asker.and_then(|asker| self.readers.get_mut(&asker)) {
+            asker.was_answered = true;
+        }
         let is_nearer = |other: &Flight| {
             other.id != id
                 && other.kind == Kind::Primary
@@ -214,11 +218,11 @@ impl Planner {
         let Some(flight) = self.flights.get_mut(id) else { return };
         let (was_closed, progressed) = (!flight.is_live(), flight.next > flight.asked_from);
         let (asked_by, was_answered) = (flight.asked_by, flight.answered.is_some());
-        let next = flight.next.max(flight.asked_from);
+        let (next, born) = (flight.next.max(flight.asked_from), flight.born);
         flight.enter(Phase::Ended, facts.now);
         let setback = setback.filter(|_| !was_closed);
         if let Some(setback) = setback.as_ref().filter(|_| !was_answered) {
-            self.learn_from(setback, facts.now);
+            self.learn_from(setback, asked_by, born, facts.now);
         }
         for reader in self.readers.values_mut() {
             reader.primaries.retain(|primary| *primary != id);
@@ -230,13 +234,18 @@ impl Planner {
                 reader.retries.made_progress();
             }
             let under_way = reader.stage == Stage::Committed;
-            let awaited = reader.stage == Stage::Confirming
-                || self.flights.first_lacking(facts.stored, reader.at..reader.at + 1).is_some()
-                    && facts.floor(next) <= reader.at;
+            let is_at_gap = facts.floor(next) <= reader.at
+                && self.flights.first_lacking(facts.stored, reader.at..reader.at + 1).is_some();
+            let is_first = reader.suppliers.first().is_none_or(|&(first, _)| first == id);
+            let awaited = (is_at_gap && (reader.waiting || reader.stage != Stage::Arrived))
+                || (reader.needs_first_answer() && is_first);
             match &setback {
                 Some(Setback::Failed(failure))
                     if is_asker || was_answered || retry::may_pass(failure).is_some() =>
                 {
+                    // A far gap may be refused only for now. If for good, the request starts again.
+                    let is_final = retry::may_pass(failure).is_none();
+                    let awaited = awaited || (is_final && reader.stage == Stage::Confirming);
                     reader.retries.failed(failure, awaited, under_way || progressed, facts.now)
                 }
                 Some(Setback::OtherValidator | Setback::NoValidator) if is_asker => {
@@ -249,7 +258,15 @@ impl Planner {
     }
 
     /// From a request that got no usable answer.
-    fn learn_from(&mut self, setback: &Setback, now: Instant) {
+    fn learn_from(
+        &mut self,
+        setback: &Setback,
+        asker: Option<ReaderId>,
+        asked: Instant,
+        now: Instant,
+    ) {
+        let asker = asker.and_then(|asker| self.readers.get(&asker));
+        let has_other_flights = asker.is_some_and(|asker| asker.suppliers.len() > 1);
         let evidence = &mut self.flights.evidence;
         match setback {
             Setback::Failed(Failure::Busy { .. }) => return,
@@ -259,10 +276,35 @@ impl Planner {
                 evidence.outdated = true;
             }
             Setback::NoValidator => evidence.unjoinable = true,
-            Setback::Failed(failure) => evidence.refused |= retry::may_pass(failure).is_none(),
+            // It may be for this client's link, which says nothing of the others'.
+            Setback::Failed(failure)
+                if retry::may_pass(failure).is_none() && !has_other_flights =>
+            {
+                return;
+            }
+            Setback::Failed(_) => {}
         }
         let reading = self.flights.all.iter().filter(|flight| flight.phase == Phase::Reading);
-        self.parallelism.was_one_too_many(reading.count(), now);
+        self.parallelism.was_one_too_many(reading.count(), asked, now);
+    }
+
+    fn make_way(&mut self, facts: &Facts) {
+        if let Some(count) = self.parallelism.halve(facts.now) {
+            facts.host.set_parallelism(count, facts.now);
+        }
+        for reader in self.readers.values_mut() {
+            reader.retries.pause_read_ahead(facts.now);
+            if reader.wish.intent == Intent::Completion && reader.stage != Stage::Failed {
+                reader.stage = Stage::Failed;
+                reader.suppliers.clear();
+                let failure = Failure::local("the origin's connections are needed for clients");
+                self.flights.orders.push(Order::Fail(reader.id, failure));
+            }
+        }
+        let ids: Vec<_> = self.flights.all.iter().map(|flight| flight.id).collect();
+        for id in ids {
+            self.pacing(facts).close_if_optional(id);
+        }
     }
 
     fn tick(&mut self, facts: &Facts) {
@@ -331,6 +373,17 @@ impl Planner {
         self.readers.get(&id).map_or(0, |reader| reader.horizon)
     }
 
+    /// How far eviction should keep away from what a reader has yet to read.
+    pub fn needed_to(&self, id: ReaderId) -> u64 {
+        match self.readers.get(&id) {
+            Some(reader) if reader.retries.refused || !self.flights.evidence.invites_more() => {
+                u64::MAX
+            }
+            Some(reader) => reader.horizon.min(reader.at + reader.paid_window()),
+            None => 0,
+        }
+    }
+
     /// When a reader that waits should report again, even if nothing has landed.
     pub fn retry_at(&self, id: ReaderId, now: Instant) -> Option<Instant> {
         self.readers.get(&id)?.retries.wait_until(true, now)
@@ -339,19 +392,17 @@ impl Planner {
     /// Whether the origin has answered for every gap that the reader has to get hold of.
     pub fn is_confirmed(&self, id: ReaderId, now: Instant) -> bool {
         let Some(reader) = self.readers.get(&id) else { return true };
-        let is_asking = |&(id, _): &(FlightId, u64)| {
-            let flight = self.flights.get(id);
-            flight.is_some_and(|flight| {
-                flight.phase == Phase::Asking && flight.asked_from < reader.wish.span.end
+        let is_awaited = |(index, &(id, _)): (usize, &(FlightId, u64))| {
+            self.flights.get(id).is_some_and(|flight| {
+                let is_first = index == 0 && !reader.was_answered;
+                let patience = SECURING_WAIT + self.flights.evidence.cost_of_asking();
+                flight.phase == Phase::Asking
+                    && flight.asked_from < reader.wish.span.end
+                    && (is_first || now - flight.born < patience)
             })
         };
         let is_retrying = reader.suppliers.is_empty() && self.retry_at(id, now).is_some();
-        !is_retrying && !reader.suppliers.iter().any(is_asking)
-    }
-
-    /// Whether bytes that leave the disk are likely to be had again.
-    pub fn is_refetchable(&self) -> bool {
-        self.flights.evidence.invites_more()
+        !is_retrying && !reader.suppliers.iter().enumerate().any(is_awaited)
     }
 
     pub fn is_unjoinable(&self) -> bool {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::flight::{Flight, Kind, Phase};
 use super::flights::Flights;
-use super::protocol::{Facts, FlightId, Order, ReaderId};
+use super::protocol::{Facts, FlightId, Intent, Link, Order, ReaderId};
 use super::reader::{Reader, Stage};
 use super::tuning::{
     DRAINED, GRACE, ISLAND, KEEP_ALIVE, KEEP_ALIVE_EVERY, LAGGARD_PATIENCE, REST_BEFORE_YIELDING,
@@ -29,6 +29,24 @@ impl Pacing<'_> {
             self.flights.orders.push(Order::Forget(id));
         } else if flight.is_live() {
             self.steer(id);
+        }
+    }
+
+    /// Closes a flight that no client needs, or whose bytes a client's own response has too.
+    pub fn close_if_optional(&mut self, id: FlightId) {
+        let Some(flight) = self.flights.get(id) else { return };
+        let needs = |reader: &Reader| {
+            let first = flight.next.max(reader.at);
+            let has_fallback = flight.kind == Kind::Bounded
+                && (self.flights.primary_for(first).is_some() && first > reader.at);
+            reader.wish.intent != Intent::Completion
+                && self.relies_on(reader, flight)
+                && !has_fallback
+        };
+        // A response that has just come has yet to meet its reader.
+        let is_new = flight.owner.is_none() && self.facts.now - flight.born < GRACE;
+        if !is_new && !self.readers.values().any(needs) {
+            self.flights.close(id, self.facts.now);
         }
     }
 
@@ -99,19 +117,24 @@ impl Pacing<'_> {
         })
     }
 
-    /// A resting flight gives its connection to those who wait for one, unless it is known that
-    /// the rest could not be had again. Even then it must not stand in its own readers' way.
+    /// A resting flight gives its connection to those who wait for one, unless there is a sign
+    /// that the rest could not be had again. Even then it must not stand in its own readers' way.
     fn should_yield(&self, flight: &Flight) -> bool {
         let is_asking = |&(id, _): &(FlightId, u64)| {
             self.flights.get(id).is_some_and(|other| other.phase == Phase::Asking)
         };
         let is_blocked =
             |reader: &Reader| reader.waiting && reader.suppliers.first().is_some_and(is_asking);
+        let can_ask_again = |reader: &Reader| {
+            self.flights.evidence.invites_more()
+                && !reader.retries.refused
+                && reader.wish.link == Link::Lasting
+        };
         let mut holders = self.readers.values().filter(|reader| self.relies_on(reader, flight));
         self.facts.contended
             && self.facts.joinable
             && self.facts.length != u64::MAX
-            && (self.flights.evidence.invites_more() || holders.all(is_blocked))
+            && holders.all(|reader| can_ask_again(reader) || is_blocked(reader))
     }
 
     fn trim(&mut self, id: FlightId) {
@@ -127,7 +150,9 @@ impl Pacing<'_> {
 
     fn first_worth_keeping(&self, flight: &Flight) -> u64 {
         let (facts, tail) = (self.facts, flight.tail());
-        let refetchable = facts.joinable && self.flights.evidence.invites_more();
+        let refetchable = facts.joinable
+            && self.flights.evidence.invites_more()
+            && !self.readers.values().any(|reader| reader.retries.refused);
         let first_needed = |reader: &Reader| {
             let is_near = !refetchable || tail.start < reader.at + 2 * TAIL_LIMIT;
             let needs = reader.at.max(tail.start) < reader.end(facts) && is_near;

@@ -8,11 +8,12 @@ use std::time::Instant;
 
 use super::flight::Phase;
 use super::flights::Flights;
-use super::protocol::Facts;
+use super::protocol::{Facts, Intent};
 use super::reader::Reader;
 use super::tuning::{
-    FAST_ENOUGH, LONGEST_HICCUP, LONGEST_SAMPLE, MOST_READERS_TO_SPLIT, RUN_FACTOR, SAMPLE_BYTES,
-    SATED, SHORTEST_SAMPLE, VERDICT_LIFE, WORTH_SPLITTING, WORTH_SPLITTING_TIME, WORTHWHILE,
+    FAST_ENOUGH, LEAST_BUDGET_TO_SPLIT, LONGEST_HICCUP, LONGEST_SAMPLE, MOST_READERS_TO_SPLIT,
+    RUN_FACTOR, SAMPLE_BYTES, SATED, SHORTEST_SAMPLE, VERDICT_LIFE, WORTH_SPLITTING,
+    WORTH_SPLITTING_TIME, WORTHWHILE,
 };
 
 /// The flights that serve a reader, at one moment.
@@ -54,9 +55,15 @@ impl Parallelism {
         crowd: usize,
     ) -> usize {
         let (now, limit) = (facts.now, reader.wish.parallel_ranges);
+        let Some((fetching_from, _)) = reader.run.fetching_since else { return 1 };
+        let means_to_stay = reader.wish.intent != Intent::Stream
+            || reader.at >= fetching_from + WORTH_SPLITTING / 2;
         let splits = limit > 1
             && reader.wish.read_ahead >= WORTH_SPLITTING
-            && reader.run.fetching_since.is_some()
+            && facts.budget.size >= LEAST_BUDGET_TO_SPLIT
+            && means_to_stay
+            && (!reader.has_expiring_download() || reader.has_room_for_the_rest(facts))
+            && !reader.retries.refused
             && !reader.yielding
             && crowd <= MOST_READERS_TO_SPLIT
             && facts.joinable
@@ -87,10 +94,16 @@ impl Parallelism {
     }
 
     /// An origin that refuses a further connection has said how many it allows.
-    pub fn was_one_too_many(&mut self, reading: usize, now: Instant) {
-        if self.added > 0 {
-            self.settle(reading.min(self.added), now);
+    /// Requests that were made before the last verdict say nothing new.
+    pub fn was_one_too_many(&mut self, reading: usize, asked: Instant, now: Instant) {
+        if self.added > 0 && self.settled.is_none_or(|settled| settled <= asked) {
+            self.settle(reading.max(self.count() / 2).min(self.added), now);
         }
+    }
+
+    /// Leaves half of its connections to others. Returns the new number, if it had more than one.
+    pub fn halve(&mut self, now: Instant) -> Option<usize> {
+        (self.added > 0).then(|| self.settle(self.count() / 2, now))
     }
 
     fn count(&self) -> usize {

@@ -58,12 +58,29 @@ pub enum Intent {
     Download,
     /// A prefetch or a pin.
     Job,
+    /// The rest of a small object, which nobody has asked for.
+    Completion,
+}
+
+/// How far a reader's link can be counted on for further requests.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Link {
+    #[default]
+    Lasting,
+    /// It is signed. A response on standby would fall behind, and may be all that is left later.
+    Expiring {
+        /// The most of the object that may be fetched ahead of its reader.
+        room: u64,
+        /// It is this client's own link to an object that others reach by theirs.
+        may_work_once: bool,
+    },
 }
 
 #[derive(Clone, Debug)]
 pub struct Wish {
     pub span: Span,
     pub intent: Intent,
+    pub link: Link,
     pub access: OriginAccess,
     pub read_ahead: u64,
     /// Read-ahead that it has from the start.
@@ -136,6 +153,8 @@ pub enum Event {
     DiskBound,
     /// Nothing more lands, and nothing more is written.
     Ended(FlightId, Option<Setback>),
+    /// The host has refused another request, perhaps for the connections that are open to it.
+    MakeWay,
     Tick,
 }
 

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use smallvec::SmallVec;
 
 use super::allowance::Budget;
-use super::protocol::{Facts, FlightId, Intent, ReaderId, Wish};
+use super::protocol::{Facts, FlightId, Intent, Link, ReaderId, Wish};
 use super::retry::Retries;
 use super::tuning::{
     CACHED_WINDOW, CERTAIN_FACTOR, LEAST_RUN_AHEAD, LEAST_WINDOW, RUN_FACTOR, RUN_ROUND_TRIPS,
@@ -48,6 +48,8 @@ pub struct Reader {
     pub primaries: SmallVec<[FlightId; 2]>,
     /// Requests made on its behalf.
     pub requests: usize,
+    /// One of them has been answered.
+    pub was_answered: bool,
     pub retries: Retries,
     pub waiting: bool,
     pub yielding: bool,
@@ -70,6 +72,7 @@ impl Reader {
             suppliers: SmallVec::new(),
             primaries: SmallVec::new(),
             requests: 0,
+            was_answered: false,
             retries: Retries::default(),
             waiting: false,
             yielding: false,
@@ -82,6 +85,21 @@ impl Reader {
 
     pub fn end(&self, facts: &Facts) -> u64 {
         self.wish.span.end.min(facts.length)
+    }
+
+    /// Whether its head waits for a first answer.
+    pub fn needs_first_answer(&self) -> bool {
+        self.stage == Stage::Confirming && !self.was_answered
+    }
+
+    /// Whether it must keep its own response ahead, because it will read on and its link will expire.
+    pub fn has_expiring_download(&self) -> bool {
+        self.wish.link != Link::Lasting && self.wish.intent != Intent::Stream
+    }
+
+    /// Whether stripes can start from the very end, so that they never overtake its own response.
+    pub fn has_room_for_the_rest(&self, facts: &Facts) -> bool {
+        matches!(self.wish.link, Link::Expiring { room, .. } if self.end(facts).saturating_sub(self.at) <= room)
     }
 
     pub fn counts_on(&self, flight: FlightId) -> bool {
@@ -139,14 +157,18 @@ impl Reader {
     pub fn window(&mut self, facts: &Facts, ahead: u64, parallel: bool, storing: bool) -> u64 {
         let certain = match self.wish.intent {
             Intent::Job => true,
-            Intent::Download => parallel,
+            Intent::Download | Intent::Completion => parallel,
             Intent::Stream => false,
         };
         let limit = self.wish.read_ahead.saturating_mul(if certain { CERTAIN_FACTOR } else { 1 });
         let wanted = match self.run.fetching_since {
             None => self.run.window.max(CACHED_WINDOW),
             Some(_) if self.yielding => LEAST_WINDOW,
-            Some(_) if parallel => limit,
+            Some(_) if parallel && certain => limit,
+            // A player may leave at any time, so it earns its stripes by reading.
+            Some((from, _)) if parallel => {
+                self.at.saturating_sub(from).saturating_mul(2).max(LEAST_WINDOW)
+            }
             Some(_) => self.run.window.max(ahead).max(LEAST_WINDOW),
         };
         // With no disk the window lies in a tail.
@@ -158,7 +180,15 @@ impl Reader {
         } else if share > self.granted {
             self.granted += facts.budget.take(share - self.granted);
         }
-        wanted.min(LEAST_WINDOW + self.granted).max(1)
+        if parallel && self.has_expiring_download() {
+            // What lies beyond its share is not kept for it: its own response can bring that again.
+            return self.end(facts).saturating_sub(self.at).max(wanted);
+        }
+        self.paid_window().min(wanted).max(1)
+    }
+
+    pub fn paid_window(&self) -> u64 {
+        LEAST_WINDOW + self.granted
     }
 
     pub fn give_back_share(&mut self, budget: &Budget) {

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::tuning::{
     FIRST_BACKOFF, FRUITLESS_REQUESTS, LONGEST_RETRY_AFTER, SETBACK_MEMORY, TRIES_BEFORE_START,
-    TRIES_PER_TIMEOUT, TRIES_UNDER_WAY,
+    TRIES_PER_TIMEOUT, TRIES_UNDER_WAY, WAY_MADE_FOR,
 };
 use crate::origin::Failure;
 use crate::policy::storable::is_transient_error;
@@ -29,6 +29,8 @@ pub struct Retries {
     not_before: Option<Instant>,
     no_read_ahead_before: Option<Instant>,
     exhausted: bool,
+    /// The origin has refused this reader, so a response that it loses may not be had again.
+    pub refused: bool,
     /// Requests for the very byte that the reader is at.
     asked_here: u32,
 }
@@ -43,6 +45,7 @@ impl Retries {
         self.last = Some((failure.clone(), now));
         let Some(least_wait) = may_pass(failure) else {
             self.no_read_ahead_before = Some(now + SETBACK_MEMORY);
+            self.refused = true;
             self.exhausted |= awaited;
             return;
         };
@@ -59,7 +62,12 @@ impl Retries {
         let wait = least_wait.max(FIRST_BACKOFF * (1 << (self.in_a_row - 1).min(6)));
         let tries = if under_way { TRIES_UNDER_WAY } else { TRIES_BEFORE_START };
         self.exhausted |= awaited && (self.in_a_row >= tries || wait > LONGEST_RETRY_AFTER);
-        self.not_before = Some(now + wait.min(LONGEST_RETRY_AFTER));
+        if awaited {
+            self.not_before = Some(now + wait.min(LONGEST_RETRY_AFTER));
+        } else {
+            self.no_read_ahead_before =
+                self.no_read_ahead_before.max(Some(now + wait.min(SETBACK_MEMORY)));
+        }
     }
 
     /// Another node answered. There is nothing to wait for, but only a transfer that cannot start
@@ -68,6 +76,11 @@ impl Retries {
         self.in_a_row += 1;
         self.last = Some((Failure::Changed, now));
         self.exhausted |= !under_way || self.in_a_row >= TRIES_UNDER_WAY;
+    }
+
+    /// Another request needs the connections.
+    pub fn pause_read_ahead(&mut self, now: Instant) {
+        self.no_read_ahead_before = self.no_read_ahead_before.max(Some(now + WAY_MADE_FOR));
     }
 
     /// A response brought new bytes, however it ended.

@@ -3,12 +3,12 @@
 
 use super::flight::{Flight, Kind, Phase};
 use super::flights::Flights;
-use super::protocol::{Facts, FlightId, Intent, Order};
+use super::protocol::{Facts, FlightId, Intent, Link, Order};
 use super::reader::{Reader, Stage};
 use super::retry::may_pass;
 use super::tuning::{
-    DRAINED, FAR, LEAST_STRIPE, READ_THROUGH, SECURED_GAPS, SHORT_RANGE, STRIPE_TIME,
-    TRIAL_STRIPE_TIME,
+    DRAINED, FAR, LEAST_STRIPE, READ_THROUGH, RUN_STRIPE_TIME, SECURED_GAPS, SHORT_RANGE,
+    STRIPE_TIME, TRIAL_STRIPE_TIME,
 };
 use crate::origin::Failure;
 use crate::policy::range::Span;
@@ -99,7 +99,8 @@ impl<'a> Supply<'a> {
         }
         // A further request would only queue behind this reader's last, or behind the very flight
         // that it is meant to overtake, which will not yield.
-        let is_blocked = self.free_connections == 0 && !self.flights.evidence.invites_more();
+        let is_blocked = self.free_connections == 0
+            && (self.reader.retries.refused || !self.flights.evidence.invites_more());
         if self.is_asking_for(byte) || (is_own && is_blocked) {
             return fallback;
         }
@@ -139,7 +140,7 @@ impl<'a> Supply<'a> {
 
     /// Whether the reader cannot go on, or cannot send its head, until `byte` is on its way.
     fn is_awaited(&self, byte: u64) -> bool {
-        let confirms = self.reader.stage == Stage::Confirming && self.reader.suppliers.is_empty();
+        let confirms = self.reader.needs_first_answer() && self.reader.suppliers.is_empty();
         byte < self.end() && (byte == self.reader.at || confirms)
     }
 
@@ -197,6 +198,11 @@ impl<'a> Supply<'a> {
     fn own_request(&self, byte: u64) -> (Kind, Span) {
         let end = self.facts.ceil(self.end());
         let stop = self.flights.gap_end(self.facts, byte..end);
+        if matches!(self.reader.wish.link, Link::Expiring { may_work_once: true, .. })
+            && self.flights.first_lacking(self.facts.stored, stop..end).is_some()
+        {
+            return (Kind::Primary, byte..end);
+        }
         if stop == end && self.ahead > 0 && end - byte <= SHORT_RANGE {
             let reach = self.facts.ceil(end.saturating_add(self.ahead));
             let stop = self.flights.gap_end(self.facts, byte..reach);
@@ -268,7 +274,11 @@ impl<'a> Supply<'a> {
     }
 
     fn stripe(&self) -> u64 {
-        let time = if self.parallel > 2 { STRIPE_TIME } else { TRIAL_STRIPE_TIME };
+        let time = match self.parallel {
+            ..=2 => TRIAL_STRIPE_TIME,
+            _ if self.ahead > 0 => RUN_STRIPE_TIME,
+            _ => STRIPE_TIME,
+        };
         let timely = self.flights.evidence.bytes_in(time).max(2 * self.least_stripe());
         // All stripes must lie within the window, and the last ones should end together.
         let fits = self.window / (self.parallel as u64 + 1);

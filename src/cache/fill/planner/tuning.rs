@@ -25,6 +25,8 @@ pub const STALLED_AND_LEFT: Duration = Duration::from_millis(700);
 /// Gaps that a download asks for before its head is sent. A version with more has shown that
 /// further requests work.
 pub const SECURED_GAPS: usize = 3;
+/// How long its head waits for the later ones, which an origin may queue behind the first.
+pub const SECURING_WAIT: Duration = Duration::from_secs(1);
 /// Bounds the search for a gap's end, so that a very patchy version does not hold the lock for long.
 pub const MOST_ISLANDS: usize = 64;
 
@@ -92,6 +94,10 @@ pub const MOST_READERS_TO_SPLIT: usize = 16;
 pub const SATED: Duration = Duration::from_millis(30);
 /// What one further request brings: long beside a round trip, short beside a download.
 pub const STRIPE_TIME: Duration = Duration::from_secs(3);
+/// A run of ranges waits for each stripe in turn, so its stripes are shorter.
+pub const RUN_STRIPE_TIME: Duration = Duration::from_secs(1);
+/// With less read-ahead than this in all, stripes are so short that the first response reads through them.
+pub const LEAST_BUDGET_TO_SPLIT: u64 = 3 * MIB;
 /// The first trial's stripes are read twice if it fails, so they are short.
 pub const TRIAL_STRIPE_TIME: Duration = Duration::from_millis(250);
 pub const LEAST_STRIPE: u64 = 256 * KIB;
@@ -119,6 +125,8 @@ pub const TRIES_BEFORE_START: u32 = 5;
 pub const TRIES_UNDER_WAY: u32 = 8;
 /// A time-out has cost the reader much waiting already.
 pub const TRIES_PER_TIMEOUT: u32 = 3;
+/// How long connections that were given up for another request are left to it.
+pub const WAY_MADE_FOR: Duration = Duration::from_secs(1);
 /// A refusal, or an origin's odd way with ranges, is put to the test again after this long.
 pub const SETBACK_MEMORY: Duration = Duration::from_secs(60);
 /// One odd reply to a range may be a cold edge node. This many in a row are the origin's way.

@@ -8,4 +8,5 @@ mod own_response;
 mod parallel;
 mod read_ahead;
 mod resume;
+mod scarce;
 mod versions;

@@ -289,3 +289,24 @@ fn a_part_without_validators_is_passed_on_and_costs_the_stored_version_nothing()
     proxy.read("/film", 0..10).assert_serves(&film).assert_hit();
     origin.assert_sent_at_most(MIB);
 }
+
+#[test]
+fn the_length_in_answer_to_a_head_refuses_no_range() {
+    let (origin, proxy) = setup();
+    let film = origin.put("/film", File::new(MIB));
+    origin.on_call("/film", 1, |reply| reply.body("twenty bytes or less"));
+    proxy.head("/film").assert_header("Content-Length", "20");
+    proxy.read("/film", 5000..6000).assert_part(&film, 5000..6000);
+}
+
+#[test]
+fn a_bare_416_for_a_file_that_is_not_kept_stays_one() {
+    let (origin, proxy) = setup();
+    origin.put("/film", File::new(MIB).with("Cache-Control", "no-store"));
+    origin.script("/film", |request, reply| {
+        if request.header("Range").is_some() {
+            reply.empty(416);
+        }
+    });
+    proxy.ask("/film").range("2000000-").send().assert_status(416);
+}

@@ -115,7 +115,7 @@ fn the_whole_that_came_for_a_widened_range_is_cut_where_the_link_works_once() {
             _ => {}
         });
         proxy.read("/film", size - 8..size).assert_serves(&film);
-        let exact = format!("bytes={}-{}", size - 8, size - 1);
+        let exact = format!("bytes={}-{}", size - size % BLOCK, size - 1);
         assert_eq!(origin.last_request().header("Range"), Some(&*exact));
     }
 }

@@ -4,6 +4,7 @@ mod audience;
 mod coalescing;
 mod first_contact;
 mod freshness;
+mod leaks;
 mod lifetimes;
 mod methods;
 mod privacy;

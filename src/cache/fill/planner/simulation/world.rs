@@ -342,6 +342,7 @@ impl World {
         let wish = Wish {
             span,
             intent,
+            link: Link::Lasting,
             access: Ok(()),
             read_ahead: READ_AHEAD,
             first_window: 0,
