@@ -71,8 +71,9 @@ impl Driver {
     /// Fetches the rest of a small version in the background.
     pub(super) fn complete_if_small(&self, state: &mut State, request: &Arc<Request>) {
         let version = &self.version;
-        let is_small =
-            version.length() < request.namespace().fill_below && !Store::writes_inline(version);
+        let is_small = version.length()
+            < request.namespace().fill_below.min(self.fills.most_unread)
+            && !Store::writes_inline(version);
         if !is_small
             || request.is_in_a_crowd()
             || version.is_removed()

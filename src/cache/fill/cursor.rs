@@ -96,7 +96,7 @@ impl Fills {
         if version.is_complete() || !(may_work_once || is_signed(request.target.as_str())) {
             return Link::Lasting;
         }
-        Link::Expiring { room: self.context.store.room_to_keep() / 4, may_work_once }
+        Link::Expiring { room: self.most_unread, may_work_once }
     }
 }
 

@@ -43,6 +43,8 @@ pub struct Fills {
     context: Arc<Context>,
     active: ActiveFlights,
     read_ahead: Budget,
+    /// The most of one object that is fetched with no reader near it. More might evict its own start.
+    most_unread: u64,
     hosts: quick_cache::sync::Cache<String, Arc<HostRecord>>,
 }
 
@@ -50,12 +52,14 @@ impl Fills {
     pub(super) fn new(context: &Arc<Context>) -> Self {
         let config = &context.config;
         let sizes = config.directories.iter().map(|directory| directory.size.of(u64::MAX >> 12));
+        let capacity = sizes.fold(0, u64::saturating_add);
         // Bytes fetched ahead cannot be evicted, so they get no more than a tenth of a small cache.
-        let budget = config.read_ahead_budget.min(sizes.fold(0, u64::saturating_add) / 10);
+        let budget = config.read_ahead_budget.min(capacity / 10);
         Self {
             context: context.clone(),
             active: ActiveFlights::default(),
             read_ahead: Budget::new(budget),
+            most_unread: capacity / 4,
             hosts: quick_cache::sync::Cache::new(HOSTS_REMEMBERED),
         }
     }
