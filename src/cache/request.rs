@@ -58,7 +58,11 @@ impl Request {
 
     /// Has a body that is fetched for this request come in pieces of its size, if those are small.
     pub(super) fn size_pieces(&self, body: &Download) {
-        if self.piece_size.0 < PieceSize::LARGEST.0 {
+        /// hyper's read buffer starts at 8 KiB, and grows only when a read fills it.
+        const LEAST_READ: u64 = 8000;
+        if self.is_in_a_crowd() {
+            body.limit_pieces(LEAST_READ);
+        } else if self.piece_size.0 < PieceSize::LARGEST.0 {
             body.limit_pieces(self.piece_size.0);
         }
     }

@@ -98,12 +98,13 @@ impl Content {
         }
         self.open_readers();
         for (_, reader) in &mut self.readers {
+            let lacks_bytes = !self.version.has(&reader.cursor.rest());
             match reader.cursor.confirm().await {
                 Err(failure) if takes_a_start && failure.is_outage() => {}
                 confirmed => confirmed?,
             }
             // One answer confirms the version, and an origin may queue the next behind it.
-            if reader.cursor.has_fetched() {
+            if lacks_bytes {
                 break;
             }
         }

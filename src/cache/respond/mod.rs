@@ -29,10 +29,13 @@ use crate::origin::Failure;
 use crate::policy::conditional::{self, Verdict};
 use crate::policy::fields;
 use crate::policy::head::{Head, remove_body_digests};
-use crate::policy::range::{Span, Spans};
+use crate::policy::range::{Span, Spans, Spec};
 use crate::store::{UNKNOWN, VersionHandle};
 use content::Content;
 use reader::Readers;
+
+/// A range that starts within this is worth waiting for, where the origin may not take ranges.
+const NEAR: u64 = 1 << 20;
 
 pub struct Responder {
     context: Arc<Context>,
@@ -112,7 +115,8 @@ impl Responder {
         head: &Head,
     ) -> Result<(), Failure> {
         let may_ask = !serving.fetched_for_this && serving.access.is_ok();
-        if !(may_ask && head.offers_ranges()) {
+        let is_far = |range: &Spec| range.resolve(u64::MAX).is_some_and(|span| span.start > NEAR);
+        if !(may_ask && (head.offers_ranges() || request.head.ranges.0.iter().any(is_far))) {
             self.fills.await_length(request, &serving.version).await;
         }
         if may_ask && serving.version.length() == UNKNOWN { Err(Failure::Changed) } else { Ok(()) }

@@ -46,7 +46,7 @@ use pacing::Pacing;
 use parallel::Parallelism;
 use reader::{Reader, Run, Stage};
 use supply::Supply;
-use tuning::{DRAINED, GRACE, IDLE, MARGIN, MOST_RUNS, SECURING_WAIT};
+use tuning::{CACHED_WINDOW, DRAINED, GRACE, HESITATION, IDLE, MARGIN, MOST_RUNS, SECURING_WAIT};
 
 #[derive(Default)]
 pub struct Planner {
@@ -111,7 +111,12 @@ impl Planner {
         let continued =
             |(end, run): &(u64, Run)| end.abs_diff(start) <= facts.block && start > run.start;
         let run = self.runs.iter().rposition(continued).and_then(|index| self.runs.remove(index));
-        self.readers.insert(id, Reader::new(id, wish, run.map(|(_, run)| run), facts.now));
+        let mut reader = Reader::new(id, wish, run.map(|(_, run)| run), facts.now);
+        let starts_cached = facts.stored.first_missing(&(start..start + CACHED_WINDOW)).is_none();
+        if reader.wish.intent == Intent::Stream && starts_cached {
+            reader.retries.hesitates_until = Some(facts.now + HESITATION);
+        }
+        self.readers.insert(id, reader);
         self.change_reader(id, facts, |_| {});
     }
 
@@ -401,7 +406,7 @@ impl Planner {
                     && (is_first || now - flight.born < patience)
             })
         };
-        let is_retrying = reader.suppliers.is_empty() && self.retry_at(id, now).is_some();
+        let is_retrying = reader.suppliers.is_empty() && reader.retries.is_backing_off(now);
         !is_retrying && !reader.suppliers.iter().enumerate().any(is_awaited)
     }
 

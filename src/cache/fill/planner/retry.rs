@@ -28,6 +28,8 @@ pub struct Retries {
     /// No request is made before the first, and none for mere read-ahead before the second.
     not_before: Option<Instant>,
     no_read_ahead_before: Option<Instant>,
+    /// Nor is any made before this, though nothing has failed.
+    pub hesitates_until: Option<Instant>,
     exhausted: bool,
     /// The origin has refused this reader, so a response that it loses may not be had again.
     pub refused: bool,
@@ -112,6 +114,10 @@ impl Retries {
     /// When the next request may be made, if not now.
     pub fn wait_until(&self, awaited: bool, now: Instant) -> Option<Instant> {
         let for_read_ahead = self.no_read_ahead_before.filter(|_| !awaited);
-        self.not_before.max(for_read_ahead).filter(|&at| at > now)
+        self.not_before.max(self.hesitates_until).max(for_read_ahead).filter(|&at| at > now)
+    }
+
+    pub fn is_backing_off(&self, now: Instant) -> bool {
+        self.not_before.is_some_and(|at| at > now)
     }
 }

@@ -60,6 +60,9 @@ pub const LEAST_WINDOW: u64 = 256 * KIB;
 /// A reader that has not needed the origin yet looks only this far. It is under `LEAST_WINDOW`, so
 /// that reading again what was read before does not reach past what was fetched ahead then.
 pub const CACHED_WINDOW: u64 = 128 * KIB;
+/// A player often opens a range, reads a header and leaves, while socket buffers take megabytes.
+/// So one that starts in cached bytes is fetched for only if it is still there after this long.
+pub const HESITATION: Duration = Duration::from_millis(250);
 /// Times `read_ahead` that a reader may have who is sure to read on. The further the other
 /// connections can work from it, the longer the first one stays useful.
 pub const CERTAIN_FACTOR: u64 = 4;
