@@ -107,10 +107,8 @@ pub async fn pin(
     Extension(peer): Extension<Peer>,
     Json(request): Json<PinRequest>,
 ) -> Accepted {
-    let mut jobs = Vec::new();
-    for (object, permit) in admin.enqueue(&request.objects, peer).await? {
-        jobs.push(admin.upkeep.pins.pin(object, permit).await?.info());
-    }
+    let jobs = admin.upkeep.pins.pin(admin.enqueue(&request.objects, peer).await?).await?;
+    let jobs = jobs.iter().map(|job| job.info()).collect();
     Ok((StatusCode::ACCEPTED, Json(JobList { jobs })))
 }
 

@@ -289,8 +289,7 @@ impl Admin {
     ) -> Result<(String, Vec<VersionHandle>), Problem> {
         let located = self.engine.locate(object)?;
         let entry = self.engine.entry(&located.origin, located.target.as_str()).await?;
-        let mut versions = entry.all();
-        versions.retain(|version| version.role() != Role::Unsent);
+        let versions = entry.all();
         match versions {
             versions if versions.is_empty() => Err(Problem::new(
                 StatusCode::NOT_FOUND,

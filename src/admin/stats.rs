@@ -125,7 +125,8 @@ impl Admin {
 
     async fn health(&self) -> Result<Health, Problem> {
         let mut reasons = self.engine.on_disk(|store| store.health_problems()).await?;
-        reasons.extend(self.upkeep.uploads.health_problems());
+        reasons.extend(self.upkeep.uploads.health_problem());
+        reasons.extend(self.upkeep.pins.health_problem().await);
         Ok(Health { status: if reasons.is_empty() { "ok" } else { "degraded" }.into(), reasons })
     }
 }

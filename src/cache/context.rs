@@ -6,6 +6,7 @@ use http::HeaderValue;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use super::asking::Asking;
 use crate::config::{Config, below};
 use crate::origin::{Failure, Network, Origin};
 use crate::store::{Entry, Store, StoreError, VersionHandle, random};
@@ -26,6 +27,7 @@ pub struct Context {
     /// This process's name in Via, by which it knows its own requests.
     pub pseudonym: String,
     via: HeaderValue,
+    pub(super) asking: Asking,
     pub tasks: TaskTracker,
     pub stopping: CancellationToken,
 }
@@ -45,6 +47,7 @@ impl Context {
             store: Store::open(&config)?,
             origins,
             via,
+            asking: Asking::default(),
             pseudonym,
             tasks: TaskTracker::new(),
             stopping: CancellationToken::new(),

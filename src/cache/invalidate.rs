@@ -1,22 +1,161 @@
 //! Dropping what a write through the proxy has made stale.
 
+use std::cell::RefCell;
+use std::io;
 use std::sync::Arc;
 
-use http::{HeaderMap, header};
+use http::{HeaderMap, StatusCode, header};
 
 use super::context::Context;
+use super::locate::{Located, resource_of};
 use super::request::Request;
-use crate::origin::{Failure, Reply};
-use crate::policy::path;
+use crate::config::below;
+use crate::origin::{Failure, Origin, Reply};
+use crate::policy::spelling::{ancestors, loose};
+use crate::policy::{fields, path};
+use crate::store::{Entry, Store};
+
+/// What a write did to an object.
+#[derive(Clone, Copy)]
+pub struct Written {
+    /// The origin has said so. Otherwise a pin may go on serving the old bytes.
+    pub is_certain: bool,
+    /// It may have been a collection.
+    pub with_members: bool,
+}
+
+impl Context {
+    /// Drops what is stored of an object, under every spelling and in every namespace that reaches it.
+    /// It returns when that would survive a power cut.
+    pub async fn drop_written(&self, object: &Located, written: Written) -> Result<(), Failure> {
+        self.store.opening().await;
+        if !self.store.is_open() {
+            return Err(Failure::local("the index is not open"));
+        }
+        self.store.ready().await;
+        let with_members = written.with_members && object.has_collections();
+        let places = self.places_of(object, with_members);
+        for entry in self.asking.entries() {
+            let name = loose(&entry.name);
+            let covers = |(_, path): &(_, String)| {
+                below(&name, &loose(path)).is_some_and(|rest| with_members || rest.is_empty())
+            };
+            if places.iter().any(covers) {
+                self.store.invalidate(&entry);
+            }
+        }
+        let (object, written) = (object.clone(), Written { with_members, ..written });
+        let drop_all = move |store: &Store| drop_stored(store, &object, &places, written);
+        self.on_disk(drop_all).await?.map_err(Failure::local)
+    }
+
+    /// An object's proxy path in each namespace that reaches it, or one of its members.
+    fn places_of(&self, object: &Located, with_members: bool) -> Vec<(Arc<Origin>, String)> {
+        let resource = object.resource();
+        let mut places = Vec::new();
+        for origin in &self.origins {
+            let namespace = &origin.namespace;
+            let mirrors = namespace.mirrors.iter().map(|mirror| &*mirror.url);
+            for base in [namespace.source.base()].into_iter().chain(mirrors) {
+                let base = resource_of(namespace, base);
+                let path = match below(&resource, &base) {
+                    _ if namespace.is_url_mode() => format!("/{resource}"),
+                    Some(rest) => format!("{}{rest}", namespace.prefix),
+                    None if with_members && below(&base, &resource).is_some() => {
+                        namespace.prefix.clone()
+                    }
+                    None => continue,
+                };
+                places.push((origin.clone(), path));
+            }
+        }
+        places
+    }
+}
+
+fn drop_stored(
+    store: &Store,
+    object: &Located,
+    places: &[(Arc<Origin>, String)],
+    written: Written,
+) -> io::Result<()> {
+    let pins_saved = RefCell::new(Ok(()));
+    let drop_entry = |entry: &Arc<Entry>| {
+        if !written.is_certain {
+            store.invalidate(entry);
+        } else if let Err(error) = store.overwrite(entry) {
+            *pins_saved.borrow_mut() = Err(error);
+        }
+    };
+    let entry_at = |origin: &Origin, name: &str| {
+        store.entry(origin.namespace.label(), name, &origin.namespace.identity(name))
+    };
+    // First, as it may be the only one for which the catalog would have to be searched.
+    drop_entry(&entry_at(&object.origin, object.target.as_str())?);
+    for (origin, path) in places {
+        if !object.has_collections() {
+            let (prefix, key) = path.split_at(origin.namespace.prefix.len());
+            drop_entry(&entry_at(
+                origin,
+                &format!("{prefix}{}", crate::origin::spell_s3_key(key)),
+            )?);
+            continue;
+        }
+        drop_entry(&entry_at(origin, path)?);
+        store.for_each_at(path, written.with_members, drop_entry)?;
+        // The pages that list it, or a collection that it has brought about.
+        for above in ancestors(path).filter(|above| above.len() >= origin.namespace.prefix.len()) {
+            store.invalidate(&entry_at(origin, &format!("{above}/"))?);
+        }
+    }
+    store.commit().and(pins_saved.into_inner())
+}
 
 /// RFC 9111 §4.4. A write whose answer was lost may have happened, so that counts too.
-pub async fn after_write(context: &Context, request: &Request, reply: &Result<Reply, Failure>) {
+pub async fn after_write(
+    context: &Arc<Context>,
+    request: &Request,
+    reply: &Result<Reply, Failure>,
+) {
     let no_headers = HeaderMap::new();
-    let answered = match reply {
-        Ok(reply) if reply.status.is_success() || reply.status.is_redirection() => &reply.headers,
-        Err(Failure::Broken { .. } | Failure::Timeout { .. }) => &no_headers,
+    let (answered, is_certain) = match reply {
+        Ok(Reply { status, headers, .. }) if status.is_success() || status.is_redirection() => {
+            (headers, status.is_success() && *status != StatusCode::MULTI_STATUS)
+        }
+        Ok(Reply { status: StatusCode::GATEWAY_TIMEOUT, .. })
+        | Err(Failure::Broken { .. } | Failure::Timeout { .. }) => (&no_headers, false),
         _ => return,
     };
+    for (object, with_members) in changed_objects(context, request) {
+        let written = Written { is_certain, with_members };
+        let Err(failure) = context.drop_written(&object, written).await else { continue };
+        tracing::warn!(%failure, "cannot yet record that a write has made stored bytes stale");
+        let later = context.clone();
+        context.spawn(async move {
+            later.store.ready().await;
+            later.drop_written(&object, written).await
+        });
+    }
+    invalidate_named(context, request, answered).await;
+}
+
+/// The objects whose bytes a request replaces or removes, each with whether it may be a collection.
+fn changed_objects(context: &Context, request: &Request) -> Vec<(Located, bool)> {
+    let own = request.target.query().is_none().then(|| request.located());
+    let destination = fields::text(&request.head.headers, "destination");
+    let destination = destination.and_then(|url| context.locate_destination(&request.origin, url));
+    let (own, destination) = match request.method.as_str() {
+        "PUT" | "PATCH" | "MKCOL" => (own.map(|own| (own, false)), None),
+        "DELETE" => (own.map(|own| (own, true)), None),
+        "MOVE" => (own.map(|own| (own, true)), destination),
+        "COPY" => (None, destination),
+        _ => (None, None),
+    };
+    own.into_iter().chain(destination.map(|object| (object, true))).collect()
+}
+
+/// The request's own URL, and those that its answer names.
+async fn invalidate_named(context: &Context, request: &Request, answered: &HeaderMap) {
     let url = request.namespace().origin_url(request.target.as_str());
     let same_site = |other: &String| {
         url.parse().ok().zip(other.parse().ok()).is_some_and(|(a, b)| path::same_origin(&a, &b))

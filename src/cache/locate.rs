@@ -10,11 +10,11 @@ use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use super::context::Context;
 use super::request::{Purpose, Request};
 use super::respond::Problem;
-use crate::config::Source;
+use crate::config::{Namespace, Source, below, split_url};
 use crate::origin::Origin;
 use crate::policy::range::Spec;
 use crate::policy::request::RequestHead;
-use crate::policy::{address, path};
+use crate::policy::{address, path, spelling};
 
 pub const MAX_URL_BYTES: usize = 8192;
 
@@ -68,6 +68,27 @@ impl Context {
         self.resolve(path.parse().map_err(|_| bad("that is not a valid path or URL"))?)
     }
 
+    /// The object that a Destination names, as it is sent to this origin: only its path counts.
+    pub fn locate_destination(&self, origin: &Arc<Origin>, url: &str) -> Option<Located> {
+        let namespace = &origin.namespace;
+        let target = match namespace.source {
+            Source::AnyUrl => format!("/{url}"),
+            _ => format!(
+                "{}{}",
+                namespace.prefix,
+                below(split_url(url).1, split_url(namespace.source.base()).1)?
+            ),
+        };
+        Some(Located { origin: origin.clone(), target: target.parse().ok()?, token: None })
+    }
+
+    /// The id of an object's entry, as the journal's files are named.
+    pub fn entry_name(&self, object: &Located) -> String {
+        let namespace = &object.origin.namespace;
+        let name = path::without_parameters(object.target.as_str(), &namespace.ignore_query);
+        hex::encode(self.store.entry_id(namespace.label(), &namespace.identity(&name)).0)
+    }
+
     /// Checks a proxy path and finds its namespace.
     pub fn resolve(&self, mut target: PathAndQuery) -> Result<Located, Problem> {
         let bad = |detail: &str| Problem::new(StatusCode::BAD_REQUEST, detail);
@@ -111,7 +132,30 @@ impl Context {
     }
 }
 
+/// One name for all the ways to spell a URL of a namespace's origin.
+pub(super) fn resource_of(namespace: &Namespace, url: &str) -> String {
+    match namespace.source.endpoint() {
+        // A key is exact, and may hold anything.
+        Some(endpoint) => {
+            format!("{endpoint} {}", spelling::normal(url.split('?').next().unwrap_or(url)))
+        }
+        None => spelling::loose(&path::canonical_url(url).unwrap_or_else(|| url.to_owned()))
+            .into_owned(),
+    }
+}
+
 impl Located {
+    /// What it names at the origin, the same through every namespace and in every spelling.
+    pub fn resource(&self) -> String {
+        let namespace = &self.origin.namespace;
+        resource_of(namespace, &namespace.origin_url(self.target.path()))
+    }
+
+    /// Whether the origin has collections, so that what happens to a path reaches those below it.
+    pub fn has_collections(&self) -> bool {
+        !matches!(self.origin.namespace.source, Source::S3(_))
+    }
+
     /// A GET that no client made.
     pub fn request(
         &self,
@@ -139,5 +183,11 @@ impl Located {
             piece_size: super::PieceSize::LARGEST,
             token: self.token.clone(),
         })
+    }
+}
+
+impl Request {
+    pub fn located(&self) -> Located {
+        Located { origin: self.origin.clone(), target: self.target.clone(), token: None }
     }
 }

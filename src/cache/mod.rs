@@ -4,6 +4,7 @@
 //! `fill` fetches whatever blocks are missing. What may not be stored goes through `relay`. Each
 //! imports only those after it: `lookup`, `relay`, `respond`, `fill`, `request`, `context`.
 
+mod asking;
 mod context;
 mod fill;
 mod identity;
@@ -22,12 +23,13 @@ use http::Method;
 
 pub use context::{Context, OpenError};
 pub use fill::{FlightInfo, OriginAccess, first_lacking};
+pub use invalidate::Written;
 pub use locate::{Located, MAX_URL_BYTES, encode_typed};
 pub use lookup::{OpenObject, Unavailable};
 pub use request::{PieceSize, Purpose, Request};
 pub use respond::{
-    Body, CacheStatus, Multipart, Outcome, Problem, Reader, Response, precondition_response,
-    set_content_range, unsatisfiable,
+    Body, CacheStatus, IfUnreadable, Multipart, Outcome, Problem, Reader, Response,
+    edit_multistatus, multistatus, precondition_response, set_content_range, unsatisfiable,
 };
 
 use crate::config::Config;

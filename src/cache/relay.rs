@@ -18,6 +18,7 @@ use crate::origin::{Download, Failure, Reply, Upload};
 use crate::policy::conditional::{self, Verdict};
 use crate::policy::head::remove_body_digests;
 use crate::policy::range::{ContentRange, Extent, Span, Spec, clip};
+use crate::policy::scope::Action;
 use crate::policy::{date, fields};
 
 /// What the origin was asked for.
@@ -63,7 +64,7 @@ pub async fn forward(
         } else {
             request.origin.forward(&call, upload).await
         };
-        if !request.method.is_safe() {
+        if Action::of(&request.method) != Action::Read {
             invalidate::after_write(&shared, &request, &reply).await;
         }
         reply.map(|reply| untouched(&request, reply, outcome))

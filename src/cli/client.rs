@@ -140,8 +140,8 @@ impl Client {
         engine.store.opening().await;
         if engine.store.is_open() {
             upkeep.pins.list().await;
-            upkeep.uploads.clone().resume().await;
         }
+        upkeep.uploads.clone().resume().await;
         let server = tokio::spawn(server::serve(
             engine.clone(),
             Api::new(&engine, upkeep, None),

@@ -20,7 +20,7 @@ use crate::upkeep::{JobInfo, JobKind, JobState};
 
 const MAX_LIST_BYTES: u64 = 64 << 20;
 /// Jobs handed to the server at one time, so that a long list neither fills its queue nor is polled whole.
-const WINDOW: usize = 64;
+const WINDOW: usize = 128;
 const POLL_EVERY: Duration = Duration::from_millis(50);
 
 #[derive(Args)]
@@ -89,22 +89,30 @@ struct Batch<'a> {
 }
 
 impl Batch<'_> {
+    async fn request_jobs(&self, objects: Vec<String>) -> Result<JobList, Refusal> {
+        match self.kind {
+            JobKind::Pin => self.client.post("/v1/pins", &PinRequest { objects }).await,
+            JobKind::Prefetch => {
+                let request = PrefetchRequest { objects, range: self.range.clone() };
+                self.client.post("/v1/prefetch", &request).await
+            }
+        }
+    }
+
     async fn submit(&mut self) -> Result<(), Refusal> {
+        // Together they share the server's syncs. If any is refused, each is asked for alone.
+        let count = self.waiting.len().min(WINDOW.saturating_sub(self.running.len()));
+        if count > 1
+            && let Ok(list) =
+                self.request_jobs(self.waiting.range(..count).cloned().collect()).await
+        {
+            self.waiting.drain(..count);
+            self.running.extend(list.jobs.into_iter().map(|job| (job.id, job)));
+        }
         while self.running.len() < WINDOW
             && let Some(object) = self.waiting.pop_front()
         {
-            let objects = vec![object.clone()];
-            let accepted: Result<JobList, _> = match self.kind {
-                JobKind::Pin => self.client.post("/v1/pins", &PinRequest { objects }).await,
-                JobKind::Prefetch => {
-                    self.client
-                        .post(
-                            "/v1/prefetch",
-                            &PrefetchRequest { objects, range: self.range.clone() },
-                        )
-                        .await
-                }
-            };
+            let accepted = self.request_jobs(vec![object.clone()]).await;
             match accepted {
                 Ok(list) => self.running.extend(list.jobs.into_iter().map(|job| (job.id, job))),
                 Err(Refusal { status: Some(StatusCode::TOO_MANY_REQUESTS), .. }) => {

@@ -25,7 +25,7 @@ pub enum Command {
     /// List the unsent writes
     #[command(after_help = "Example:\n  rangecache uploads list --json")]
     List,
-    /// Wait until all is delivered; exits 1 if only parked uploads remain
+    /// Wait until all is delivered; exits 1 if only parked uploads remain, or the journal is damaged
     #[command(after_help = "Example:\n  rangecache uploads wait --timeout 10m && poweroff")]
     Wait {
         /// Only this one
@@ -119,7 +119,12 @@ fn render(list: &UploadList) -> String {
             upload.reason.clone().unwrap_or_default(),
         ]);
     }
-    if list.uploads.is_empty() { "Nothing is waiting to be sent.\n".into() } else { table.render() }
+    let problems = list.problems.iter().map(|problem| format!("{}\n", printable(problem)));
+    match (&list.uploads[..], &list.problems[..]) {
+        ([], []) => "Nothing is waiting to be sent.\n".into(),
+        ([], _) => problems.collect(),
+        _ => [table.render()].into_iter().chain(problems).collect(),
+    }
 }
 
 async fn wait(
@@ -138,7 +143,10 @@ async fn wait(
             bar.finish_and_clear();
             output.show(&list, render);
             return match (list.uploads.len(), all_parked) {
-                (0, _) => Ok(()),
+                (0, _) => list
+                    .problems
+                    .first()
+                    .map_or(Ok(()), |problem| Err(Exit::Failure(problem.clone()))),
                 (count, true) => Err(Exit::Failure(format!(
                     "{count} parked; retry, overwrite, export or discard each"
                 ))),

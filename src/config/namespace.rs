@@ -115,6 +115,25 @@ impl Namespace {
         }
     }
 
+    /// Whether an origin takes this namespace's requests for the same user's as the other's.
+    pub fn has_login_of(&self, other: &Self) -> bool {
+        let login = |namespace: &Self| {
+            let (own, profile) = match &namespace.source {
+                Source::Http(base) => (base.login.as_ref(), None),
+                Source::S3(bucket) => (None, bucket.profile.clone()),
+                Source::AnyUrl | Source::Pelican(_) => (None, None),
+            };
+            let headers = own.into_iter().chain(&namespace.headers);
+            (
+                headers
+                    .map(|header| (header.name.clone(), header.value().ok()))
+                    .collect::<Vec<_>>(),
+                profile,
+            )
+        };
+        login(self) == login(other)
+    }
+
     pub fn is_url_mode(&self) -> bool {
         matches!(self.source, Source::AnyUrl)
     }

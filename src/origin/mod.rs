@@ -38,7 +38,7 @@ use transport::{Hop, Transport};
 pub use transport::{Network, Reply};
 use url::parse_url;
 
-use crate::config::{BaseUrl, Namespace, Source};
+use crate::config::{BaseUrl, Namespace, Redirects, Source};
 use crate::metrics::Traffic;
 use crate::policy::storable::is_transient_error;
 
@@ -74,10 +74,16 @@ impl Origin {
     }
 
     /// The same origin with connections of its own, so that uploads never keep clients waiting.
+    /// Its reads follow every redirect and ask no mirror, which may be behind.
     pub fn for_uploads(&self, connect_timeout: Duration) -> Self {
         Self::new(
             self.transport.separate_network(),
-            Arc::new(Namespace { connect_timeout, ..(*self.namespace).clone() }),
+            Arc::new(Namespace {
+                connect_timeout,
+                redirects: Redirects::Always,
+                mirrors: Vec::new(),
+                ..(*self.namespace).clone()
+            }),
         )
     }
 

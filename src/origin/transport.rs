@@ -25,7 +25,7 @@ use super::url::{host_of, parse_url};
 use crate::clock;
 use crate::config::{AllowedHost, Config, Namespace};
 use crate::metrics::Traffic;
-use crate::policy::fields;
+use crate::policy::{date, fields};
 
 /// A reused connection is suspect once it has been silent for this long, and for `SUSPECT_FACTOR`
 /// times as long as its last answer took.
@@ -74,6 +74,15 @@ pub struct Reply {
     pub received_at: u64,
     pub redirects: RedirectChain,
     pub(super) from_public: bool,
+}
+
+impl Reply {
+    pub fn retry_after(&self) -> Option<Duration> {
+        let text = fields::text(&self.headers, header::RETRY_AFTER)?;
+        let seconds = fields::number(text)
+            .or_else(|| Some(date::parse(text)?.saturating_sub(self.received_at / 1000)))?;
+        Some(Duration::from_secs(seconds))
+    }
 }
 
 pub struct Transport {

@@ -49,6 +49,9 @@ pub struct Arrival {
     /// Only a HEAD has described it, which says nothing final of the body or of who may have that.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub by_head: bool,
+    /// A write through this cache has replaced or deleted it. Only a pin keeps such a response.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub overwritten: bool,
 }
 
 impl Arrival {
@@ -94,6 +97,17 @@ impl Head {
     /// For bytes that no origin has described yet.
     pub fn blank() -> Self {
         Self::derive(StatusCode::OK, HeaderMap::new(), Arrival::default(), 0, Directives::default())
+    }
+
+    /// One that was put together before.
+    pub fn stored(
+        status: StatusCode,
+        headers: HeaderMap,
+        arrival: Arrival,
+        initial_age: u64,
+    ) -> Self {
+        let directives = Directives::of_response(&headers);
+        Self::derive(status, headers, arrival, initial_age, directives)
     }
 
     /// This response with the headers of a 304, a HEAD or another part of the same bytes (§3.2).
@@ -236,13 +250,7 @@ impl TryFrom<Stored> for Head {
             headers
                 .try_append(HeaderName::try_from(name)?, HeaderValue::from_maybe_shared(value)?)?;
         }
-        let directives = Directives::of_response(&headers);
-        Ok(Self::derive(
-            StatusCode::from_u16(stored.status)?,
-            headers,
-            stored.arrival,
-            stored.initial_age,
-            directives,
-        ))
+        let status = StatusCode::from_u16(stored.status)?;
+        Ok(Self::stored(status, headers, stored.arrival, stored.initial_age))
     }
 }

@@ -33,6 +33,14 @@ const CREDENTIAL_WORDS: &[&str] = &[
     "token",
 ];
 
+const USER_WORDS: &[&str] = &[
+    "access", "account", "client", "customer", "email", "login", "member", "sig", "tenant", "user",
+];
+
+pub fn may_name_a_user(name: &HeaderName) -> bool {
+    USER_WORDS.iter().any(|word| name.as_str().contains(word))
+}
+
 impl HeaderKind {
     #[rustfmt::skip]
     pub fn of(name: &HeaderName) -> Self {

@@ -4,7 +4,7 @@ use http::{HeaderMap, HeaderName, header};
 use sha2::{Digest, Sha256};
 
 use super::directives::Directives;
-use super::header_kind::HeaderKind;
+use super::header_kind::{HeaderKind, may_name_a_user};
 use super::range::{Ranges, TooManyRanges};
 use super::{conditional, fields};
 use crate::config::Rules;
@@ -90,9 +90,10 @@ impl RequestHead {
     }
 }
 
+/// Its values count only if its name may say who asks. Others, such as request ids, differ every time.
 fn digest_of_field(headers: &HeaderMap, name: &HeaderName) -> u64 {
     let mut hash = Sha256::new_with_prefix(name);
-    for line in headers.get_all(name) {
+    for line in headers.get_all(name).iter().filter(|_| may_name_a_user(name)) {
         hash.update(b"\n");
         hash.update(line);
     }

@@ -68,7 +68,7 @@ pub fn reuse(
         Occasion::Pinned => suits(stored, request) || is_plain_and_common(stored),
         _ => suits(stored, request),
     };
-    if !suits {
+    if !suits || head.arrival.overwritten {
         return Reuse::Unsuitable;
     }
     if is_personal(head, stored.selector, rules) {

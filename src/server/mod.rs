@@ -16,6 +16,7 @@ mod short_path;
 mod stream;
 mod tls;
 mod url_mode;
+mod webdav;
 
 pub use connection::{Handler, serve};
 pub use listen::{Listener, Peer, reachable};

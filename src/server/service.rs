@@ -4,13 +4,14 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use http::request::Parts;
+use http::{Method, StatusCode};
 use http_body_util::BodyExt;
 
 use super::access::{Authorised, Guards};
 use super::connection::Handler;
 use super::listen::Peer;
 use super::response::Rewrite;
-use super::{pelican, request, route};
+use super::{pelican, request, route, webdav};
 use crate::cache::{Engine, Problem, Request, Response};
 use crate::origin::{BoxError, Upload};
 use crate::upkeep::Upkeep;
@@ -66,7 +67,14 @@ impl Proxy {
             Err(problem) => return problem.response(),
         };
         let upload = || (!body.is_end_stream()).then(|| body.map_err(Into::into).boxed_unsync());
+        let target =
+            (request.method != Method::GET && !rewrite.forward).then(|| request.target.clone());
         let mut response = self.dispatch(request, pelican, upload).await;
+        if let Some(target) = target.filter(|_| response.status() == StatusCode::MULTI_STATUS) {
+            let namespace = &rewrite.origin.namespace;
+            response =
+                Box::pin(webdav::translate_response(response, namespace, target.path())).await;
+        }
         rewrite.apply(&mut response);
         response
     }
@@ -78,6 +86,9 @@ impl Proxy {
     /// Finds the request's namespace and applies its access rules.
     async fn admit(&self, mut head: Parts, peer: Peer) -> Result<Admitted, Problem> {
         let mut route = route::find(&self.engine, &head, peer)?;
+        if !matches!(head.method, Method::GET | Method::HEAD) {
+            webdav::translate_request(&self.engine, &mut head, &route)?;
+        }
         let Authorised { token, protected, token_in_query } = self
             .guards
             .authorise(&self.engine, &mut head, &route.origin, &mut route.target, peer)

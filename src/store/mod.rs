@@ -50,7 +50,7 @@ use serde::de::DeserializeOwned;
 use tokio::sync::Notify;
 use zeroize::Zeroizing;
 
-use blocks::{Blocks, Disk};
+use blocks::{Blocks, Disk, HOME};
 pub use blocks::{Layout, Pieces, UNKNOWN, open_file_budget};
 use error::At;
 pub use error::StoreError;
@@ -58,8 +58,8 @@ use evictor::Evictor;
 pub use files::{create_once as create_file_once, replace as replace_file};
 use index::{Index, Job};
 use ingest::{Ingest, LastRefusal, WriteError};
-pub use journal::JournalKind;
-use journal::{Journal, Restored, StateFiles};
+use journal::{Journal, StateFiles};
+pub use journal::{JournalKind, NewRecord, Restored};
 pub use keys::{EntryId, Keyring, VersionId};
 use keys::{Keys, Manifest, Unlocked};
 use object::Objects;
@@ -106,19 +106,27 @@ pub struct Store {
     lock: Mutex<Option<File>>,
 }
 
+/// A locked cache directory.
+struct Opened {
+    keys: Keys,
+    disks: Vec<Disk>,
+    format: u32,
+    lock: File,
+}
+
 /// Locks the cache directory, brings it up to this format, and opens its keys and disks.
-fn open_directory(config: &Config) -> Result<(Keys, Vec<Disk>, File), StoreError> {
+fn open_directory(config: &Config) -> Result<Opened, StoreError> {
     let dir = &config.cache_dir;
     let Unlocked { mut manifest, master, lock, editing } =
         Manifest::open_or_create(dir, &config.key_file)?;
-    manifest.upgrade(dir, &master, keys::STEPS)?;
+    // Every earlier format can still be written, so a full or read-only disk is no reason not to serve.
+    let upgraded = manifest.upgrade(dir, &master, keys::STEPS);
     let disks = Disk::open_all(&config.directories, &mut manifest)?;
-    // Only the directories' places can have changed, which is no reason not to serve from a full disk.
-    if let Err(error) = manifest.save(dir) {
+    if let Err(error) = upgraded.and_then(|()| manifest.save(dir)) {
         tracing::warn!(%error, "cannot update the manifest");
     }
     drop(editing);
-    Ok((Keys::new(&master), disks, lock))
+    Ok(Opened { keys: Keys::new(&master), disks, format: manifest.format, lock })
 }
 
 impl Store {
@@ -127,9 +135,9 @@ impl Store {
         if config.portable_io {
             platform::use_only_portable_calls();
         }
-        let (keys, disks, lock) = open_directory(config)?;
+        let opened = open_directory(config)?;
         let (jobs, queue) = mpsc::channel();
-        let store = Arc::new(Self::new(config, keys, disks, lock, jobs));
+        let store = Arc::new(Self::new(config, opened, jobs));
         let running = config.cache_dir.join(RUNNING);
         if running.exists() {
             store.index.state().request_scan();
@@ -142,13 +150,8 @@ impl Store {
         Ok(store)
     }
 
-    fn new(
-        config: &Config,
-        keys: Keys,
-        disks: Vec<Disk>,
-        lock: File,
-        jobs: mpsc::Sender<Job>,
-    ) -> Self {
+    fn new(config: &Config, opened: Opened, jobs: mpsc::Sender<Job>) -> Self {
+        let Opened { keys, disks, format, lock } = opened;
         let eviction_due = Arc::new(Notify::new());
         let metrics = Arc::new(Metrics::default());
         let weights =
@@ -174,6 +177,7 @@ impl Store {
             space.clone(),
             objects.clone(),
             jobs,
+            format,
         ));
         let journal = Journal::new(
             keys.clone(),
@@ -235,7 +239,11 @@ impl Store {
         let lock = self.lock.lock().take();
         let is_clean = !self.index.state().is_scan_due()
             && self.index.fault().is_none()
-            && !self.space.has_lingering();
+            && !self.space.has_lingering()
+            && !self.journal.has_faults();
+        if lock.is_some() {
+            self.journal.close();
+        }
         if lock.is_some() && is_clean {
             let _ = files::remove(&self.blocks.home().join(RUNNING));
         }
@@ -243,6 +251,7 @@ impl Store {
 
     /// Looks whether each storage directory is still there and takes writes.
     pub fn probe_disks(&self) {
+        let mut may_have_orphans = false;
         for number in self.blocks.disk_numbers() {
             let disk = self.blocks.disk(number);
             let was_present = disk.is_present();
@@ -250,10 +259,20 @@ impl Store {
             if came_back {
                 self.index.state().request_scan();
             }
-            if was_present && !disk.is_present() {
+            if was_present != disk.is_present() {
                 self.space.request_repair();
             }
+            may_have_orphans |= came_back
+                || (self.space.disk_use(number).unowned_bytes > 0 && !self.journal.has_faults());
         }
+        if may_have_orphans && self.is_ready() {
+            self.scanner().sweep_unlisted();
+        }
+    }
+
+    /// Counts the folders and small files anew.
+    pub fn measure_overhead(&self) {
+        self.scanner().measure_overhead();
     }
 
     fn startup(&self) -> Startup<'_> {
@@ -262,6 +281,7 @@ impl Store {
             space: &self.space,
             index: &self.index,
             journal: &self.journal,
+            scanner: self.scanner(),
         }
     }
 
@@ -292,6 +312,7 @@ impl Store {
             space: &self.space,
             bodies: self.objects.bodies(),
             index: &self.index,
+            journal: &self.journal,
             opened_at: self.opened_at,
         }
     }
@@ -301,6 +322,7 @@ impl Store {
             blocks: &self.blocks,
             space: &self.space,
             index: &self.index,
+            journal: &self.journal,
             last_refusal: &self.last_refusal,
         }
     }
@@ -325,11 +347,16 @@ impl Store {
         self.index.state().opening().await;
     }
 
+    /// Waits until the unsent writes are known, which needs no index.
+    pub async fn replayed(&self) {
+        self.index.state().replayed().await;
+    }
+
     pub async fn ready(&self) {
         self.index.state().ready().await;
     }
 
-    /// Returns when every change so far is on disk.
+    /// Returns when every change so far would survive a power cut.
     pub fn commit(&self) -> io::Result<()> {
         self.index.commit()
     }
@@ -364,6 +391,17 @@ impl Store {
         self.index.for_each_below(prefix, visit)
     }
 
+    /// Visits each stored entry whose name is another spelling of a loose path or, with `or_below`,
+    /// lies below it. The catalog must be whole.
+    pub fn for_each_at(
+        &self,
+        path: &str,
+        or_below: bool,
+        visit: impl FnMut(&Arc<Entry>),
+    ) -> io::Result<()> {
+        self.index.for_each_at(path, or_below, visit)
+    }
+
     // Adding, changing and removing versions.
 
     /// Adds a version in place of those that `replaces` picks.
@@ -381,13 +419,20 @@ impl Store {
     }
 
     /// A place for the body of a write. It is kept, and no request finds it.
-    pub fn draft(&self, entry: &Arc<Entry>, length: u64) -> io::Result<VersionHandle> {
-        self.objects.draft(entry, length)
+    pub fn draft(
+        &self,
+        namespace: &str,
+        name: &str,
+        url: &str,
+        length: u64,
+    ) -> io::Result<VersionHandle> {
+        let entry = self.objects.unsent_entry(self.entry_id(namespace, url), name, namespace);
+        self.objects.draft(&entry, length)
     }
 
-    /// Makes the body of a delivered write the current version of its entry.
-    pub fn promote(&self, version: &VersionHandle, description: Description) {
-        self.objects.promote(version, description);
+    /// Makes the body of a delivered write the current version of the entry that it was drafted for.
+    pub fn promote(&self, draft: &VersionHandle, entry: &Arc<Entry>, description: Description) {
+        self.objects.promote(draft, entry, description);
     }
 
     pub fn update_head(&self, version: &VersionHandle, head: Head) {
@@ -406,6 +451,11 @@ impl Store {
     /// Removes every variant at once, and keeps out answers that were requested before now.
     pub fn invalidate(&self, entry: &Arc<Entry>) {
         self.objects.invalidate(entry);
+    }
+
+    /// The same after a write that the origin has carried out, so that not even a pin serves the old bytes.
+    pub fn overwrite(&self, entry: &Arc<Entry>) -> io::Result<()> {
+        if self.objects.overwrite(entry) { self.journal.record_overwrite(entry.id) } else { Ok(()) }
     }
 
     // Reading and writing bodies.
@@ -456,6 +506,11 @@ impl Store {
         self.blocks.is_reachable(version.body())
     }
 
+    /// Whether its files are there too. It blocks.
+    pub fn has_files(&self, version: &VersionHandle) -> bool {
+        self.blocks.has_files(version.body())
+    }
+
     /// Forgets the blocks that lie on absent disks, so that they are fetched to the others.
     pub fn drop_unreachable_blocks(&self, version: &VersionHandle) {
         self.objects.bodies().drop_unreachable_blocks(version);
@@ -494,11 +549,6 @@ impl Store {
 
     // Room and eviction.
 
-    /// Whether the index's disk is down to its floor of free space.
-    pub fn is_out_of_space(&self) -> bool {
-        self.space.is_out_of_space()
-    }
-
     /// What pins and unsent data may take in all: up to the high watermarks.
     pub fn room_to_keep(&self) -> u64 {
         self.space.room_to_keep()
@@ -534,6 +584,15 @@ impl Store {
         self.space.is_kept(id)
     }
 
+    pub fn has_unsent(&self, entry: EntryId) -> bool {
+        self.space.has_unsent(entry)
+    }
+
+    /// How many entries at or below a path have unsent writes.
+    pub fn count_unsent_below(&self, prefix: &str) -> u64 {
+        self.space.count_unsent_below(prefix)
+    }
+
     /// Whether any kept version has lost blocks or been superseded since the last call.
     pub fn take_repair_due(&self) -> bool {
         self.space.take_repair_due()
@@ -541,31 +600,47 @@ impl Store {
 
     // The journal and the state files.
 
-    /// Returns when the journal record and the blocks of its versions would survive a power cut.
-    pub fn save_journal_record(
+    /// Returns when the records and the blocks of their versions would survive a power cut.
+    pub fn save_journal_records<T: Serialize>(
         &self,
         folder: JournalKind,
-        name: &str,
-        detail: &impl Serialize,
-        versions: &[&VersionHandle],
+        records: &[NewRecord<T>],
     ) -> io::Result<()> {
-        self.journal.save(folder, name, detail, versions)
+        self.journal.save(folder, records, |target| self.evictor().evict_to(HOME, target))
     }
 
     pub fn remove_journal_record(&self, folder: JournalKind, name: &str) -> io::Result<()> {
         self.journal.remove(folder, name)
     }
 
-    pub fn has_journal_records(&self, folder: JournalKind) -> bool {
-        self.journal.has_records(folder)
+    pub fn may_have_journal_records(&self, folder: JournalKind) -> bool {
+        self.journal.may_have_records(folder)
     }
 
     /// The journal records that start-up found in a folder.
     pub fn take_journal_records<T: DeserializeOwned>(
         &self,
         folder: JournalKind,
-    ) -> Vec<Restored<T>> {
+    ) -> impl Iterator<Item = Restored<T>> {
         self.journal.take_restored(folder)
+    }
+
+    /// An upload's record, and its versions. Not to be called while that record is being changed.
+    pub fn load_unsent<T: DeserializeOwned>(
+        &self,
+        name: &str,
+    ) -> io::Result<(T, Vec<VersionHandle>)> {
+        self.journal.load_unsent(name)
+    }
+
+    /// The names of the records that cannot be read, each with the cause.
+    pub fn unreadable_journal_records(&self, folder: JournalKind) -> Vec<(String, String)> {
+        self.journal.unreadable(folder)
+    }
+
+    /// Why a whole folder of the journal cannot be read, and the cure.
+    pub fn journal_faults(&self) -> Vec<String> {
+        self.journal.folder_faults()
     }
 
     /// A file name that does not give `subject` away.

@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::blocks::{BlockRange, Blocks, DiskNumber, Layout, parse_chunk_name};
 use super::files;
 use super::index::{Index, Records, VersionSummary};
+use super::journal::Journal;
 use super::keys::VersionId;
 use super::object::{Bodies, VersionHandle};
 use super::space::{Claim, Space};
@@ -44,11 +45,46 @@ pub struct Scanner<'a> {
     pub space: &'a Space,
     pub bodies: &'a Bodies,
     pub index: &'a Index,
+    pub journal: &'a Journal,
     /// Files from before this are not this process's work in progress.
     pub opened_at: SystemTime,
 }
 
 impl Scanner<'_> {
+    pub fn measure_overhead(&self) {
+        for disk in self.blocks.present_disks() {
+            let bytes = self.blocks.disk(disk).overhead();
+            self.space.change_disk_use(disk, |used| used.overhead_bytes = bytes);
+        }
+    }
+
+    /// Deletes at once the chunk files from before this start that the catalog does not list, as
+    /// after the loss of the index. Those that an unreadable journal may name are counted instead.
+    pub fn sweep_unlisted(&self) {
+        let (mut deleted, spares) = (0, self.journal.has_faults());
+        for disk in self.blocks.present_disks() {
+            let mut unowned = 0;
+            let shards = files::list(&self.blocks.disk(disk).chunks_dir());
+            for file in shards.flat_map(|shard| files::list(&shard.path())) {
+                let Some((id, chunk)) = parse_chunk_name(&file.file_name()) else { continue };
+                if !matches!(self.space.claim(id, chunk, disk), Claim::Unlisted) {
+                    continue;
+                }
+                let Ok(found) = file.metadata() else { continue };
+                if spares {
+                    unowned += found.blocks() * 512;
+                } else if found.modified().is_ok_and(|modified| modified < self.opened_at) {
+                    self.blocks.delete_chunk(id, chunk, disk);
+                    deleted += 1;
+                }
+            }
+            self.space.change_disk_use(disk, |used| used.unowned_bytes = unowned);
+        }
+        if deleted > 0 {
+            tracing::info!(orphan_files = deleted, "deleted chunks that no record names");
+        }
+    }
+
     /// Deletes the files in one shard of every disk that no version owns. What this process may
     /// have made, or what is not the cache's own, goes only when it is `min_age` old.
     pub fn sweep_shard(&self, shard: u8, min_age: Duration, findings: &mut Findings) {
@@ -86,6 +122,7 @@ impl Scanner<'_> {
     fn delete_if_orphan(&self, id: VersionId, chunk: u32, disk: DiskNumber) -> bool {
         match self.space.claim(id, chunk, disk) {
             Claim::Owned => return false,
+            Claim::Unlisted if self.journal.has_faults() => return false,
             Claim::Unlisted => self.blocks.delete_chunk(id, chunk, disk),
             Claim::AskVersion => {
                 let Ok(Some(version)) = self.index.version(id) else { return false };
@@ -149,7 +186,8 @@ impl Scanner<'_> {
 
     /// The chunks whose files do not take the space that their records say.
     fn suspect_chunks(&self, records: &Records) -> Vec<u32> {
-        let Ok(VersionSummary { layout, length, .. }) = rmp_serde::from_slice(&records.version)
+        let Some(VersionSummary { layout, length, .. }) =
+            self.index.codec().read_summary(&records.version)
         else {
             return Vec::new();
         };

@@ -8,7 +8,8 @@ use std::time::Duration;
 use super::blocks::{Blocks, HOME, parse_chunk_name};
 use super::files;
 use super::index::{Index, Phase, is_damage};
-use super::journal::Journal;
+use super::journal::{Journal, JournalKind};
+use super::scan::Scanner;
 use super::space::Space;
 
 const RETRY_EVERY: Duration = Duration::from_millis(500);
@@ -20,12 +21,16 @@ pub struct Startup<'a> {
     pub space: &'a Space,
     pub index: &'a Index,
     pub journal: &'a Journal,
+    pub scanner: Scanner<'a>,
 }
 
 impl Startup<'_> {
     /// `first` hears how the first attempt to open the index went, and is dropped when all is loaded.
     pub fn run(&self, first: &mpsc::Sender<io::Error>) {
         let state = self.index.state();
+        self.scanner.measure_overhead();
+        self.journal.replay(JournalKind::Uploads);
+        state.enter(Phase::Opening);
         while let Err(error) = self.open_index() {
             if state.enter(Phase::Unavailable) == Phase::Opening {
                 tracing::warn!(%error, "cannot open the index; streaming without a cache until it opens");
@@ -36,7 +41,7 @@ impl Startup<'_> {
                 return;
             }
         }
-        self.journal.replay();
+        self.journal.replay(JournalKind::Pins);
         state.enter(Phase::Loading);
         while let Err(error) = self.index.load_catalog() {
             tracing::warn!(%error, "cannot read the whole index");
@@ -44,6 +49,9 @@ impl Startup<'_> {
             std::thread::sleep(RETRY_EVERY);
         }
         if !state.is_closing() {
+            if state.is_scan_due() || self.journal.has_faults() {
+                self.scanner.sweep_unlisted();
+            }
             self.space.finish_loading();
             state.enter(Phase::Ready);
             self.space.wake_evictor();
@@ -62,7 +70,7 @@ impl Startup<'_> {
 
     /// Without an index nothing can be evicted in order, so any chunks that can be fetched again go.
     fn delete_any_chunks(&self) {
-        let kept = self.journal.named_versions();
+        let Some(kept) = self.journal.named_versions() else { return };
         let shards = files::list(&self.blocks.disk(HOME).chunks_dir());
         let mut freed = 0;
         for file in shards.flat_map(|shard| files::list(&shard.path())) {

@@ -7,8 +7,9 @@ use super::blocks::{Blocks, DiskNumber, HOME, show_uuid};
 use super::files;
 use super::index::{Index, Phase};
 use super::ingest::LastRefusal;
+use super::journal::Journal;
 use super::object::VersionHandle;
-use super::space::{INDEX_FACTOR, Space};
+use super::space::{Space, index_charge};
 use crate::config::show_size;
 
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
@@ -20,6 +21,9 @@ pub struct DirectoryUsage {
     /// Blocks, and the index where it lies.
     pub used_bytes: u64,
     pub index_bytes: u64,
+    /// The journal, folders, small files, and chunks that only an unreadable journal can name.
+    #[serde(default)]
+    pub other_bytes: u64,
     /// The configured size.
     pub size_bytes: u64,
     /// The size, or less where the floor of free space comes first.
@@ -58,6 +62,7 @@ pub struct Reporter<'a> {
     pub blocks: &'a Blocks,
     pub space: &'a Space,
     pub index: &'a Index,
+    pub journal: &'a Journal,
     pub last_refusal: &'a LastRefusal,
 }
 
@@ -81,6 +86,7 @@ impl Reporter<'_> {
                 state: state.into(),
                 used_bytes: blocks.block_bytes + blocks.transient_bytes + index_bytes,
                 index_bytes,
+                other_bytes: blocks.other_bytes(),
                 size_bytes: limits.size,
                 limit_bytes: limits.limit,
                 free_bytes: limits.free,
@@ -104,7 +110,7 @@ impl Reporter<'_> {
                     weight: namespace.weight,
                     objects: namespace.versions,
                     used_bytes: namespace.block_bytes
-                        + share.min(INDEX_FACTOR * namespace.record_bytes),
+                        + share.min(index_charge(namespace.record_bytes)),
                 }
             });
         usage.collect()
@@ -114,7 +120,7 @@ impl Reporter<'_> {
     pub fn measure(&self) -> Vec<MeasuredUsage> {
         let measure = |(usage, disk): (DirectoryUsage, DiskNumber)| MeasuredUsage {
             path: usage.path,
-            counted_bytes: usage.used_bytes,
+            counted_bytes: usage.used_bytes + usage.other_bytes,
             disk_bytes: files::bytes_on_disk(&self.blocks.disk(disk).config.path),
         };
         self.directories().into_iter().zip(self.blocks.disk_numbers()).map(measure).collect()
@@ -141,8 +147,9 @@ impl Reporter<'_> {
         let mut troubles: Vec<_> =
             self.blocks.disk_numbers().filter_map(|disk| self.disk_trouble(disk)).collect();
         if self.index.state().phase() == Phase::Unavailable {
-            troubles.push("the index does not open, so nothing is cached".into());
+            troubles.push("the index does not open, so nothing is cached; the log says why".into());
         }
+        troubles.extend(self.journal.folder_faults());
         if let Some(fault) = self.index.fault() {
             troubles.push(format!("the index cannot be written: {fault}"));
         }

@@ -21,6 +21,10 @@ pub struct Evicted {
 impl Evicted {
     fn evict_entry(&mut self, store: &Store, entry: &Arc<Entry>, mark: bool) {
         let versions = entry.all();
+        // A patch needs the version that it lies over.
+        if store.has_unsent(entry.id) {
+            return;
+        }
         if versions.iter().any(|version| store.is_kept(version.id)) {
             self.kept += 1;
             return;
@@ -56,8 +60,12 @@ pub async fn evict(
     let evict = move |store: &Store| {
         let mut evicted = Evicted::default();
         match entry {
-            Some(entry) => evicted.evict_entry(store, &entry, mark),
+            Some(entry) => {
+                evicted.kept = store.has_unsent(entry.id).into();
+                evicted.evict_entry(store, &entry, mark)
+            }
             None => {
+                evicted.kept = store.count_unsent_below(&prefix);
                 store.for_each_below(&prefix, |entry| evicted.evict_entry(store, entry, mark))?
             }
         }

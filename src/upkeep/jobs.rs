@@ -7,7 +7,7 @@ use std::sync::{Arc, OnceLock};
 use http::StatusCode;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use tokio::sync::Semaphore;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_util::sync::CancellationToken;
 use utoipa::ToSchema;
 
@@ -55,6 +55,8 @@ pub struct Job {
     pub done: AtomicU64,
     pub total: AtomicU64,
     started: AtomicBool,
+    /// Its place at the front of its caller's queue, and its worker.
+    turn: Mutex<Vec<OwnedSemaphorePermit>>,
     /// None for one that was cancelled.
     outcome: OnceLock<Option<Result<(), Problem>>>,
     cancel: CancellationToken,
@@ -80,6 +82,11 @@ impl Job {
             error: problem.map(|problem| problem.detail.clone()),
             error_status: problem.map(|problem| problem.status.as_u16()),
         }
+    }
+
+    /// Lets the next job begin, as this one needs the origin no more.
+    pub fn end_turn(&self) {
+        self.turn.lock().clear();
     }
 
     pub fn is_over(&self) -> bool {
@@ -124,7 +131,7 @@ impl Registry {
 
 pub struct Jobs {
     engine: Arc<Engine>,
-    workers: Semaphore,
+    workers: Arc<Semaphore>,
     registry: Mutex<Registry>,
 }
 
@@ -148,7 +155,7 @@ impl Jobs {
     pub fn new(engine: &Arc<Engine>) -> Arc<Self> {
         Arc::new(Self {
             engine: engine.clone(),
-            workers: Semaphore::new(engine.config.prefetch_workers),
+            workers: Arc::new(Semaphore::new(engine.config.prefetch_workers)),
             registry: Mutex::default(),
         })
     }
@@ -218,6 +225,7 @@ impl JobPermit {
             done: AtomicU64::new(0),
             total: AtomicU64::new(UNKNOWN),
             started: AtomicBool::new(false),
+            turn: Mutex::default(),
             outcome: OnceLock::new(),
             cancel: jobs.engine.stopping.child_token(),
             ended: CancellationToken::new(),
@@ -236,12 +244,15 @@ impl JobPermit {
         let _ended = job.ended.drop_guard_ref();
         let jobs = self.jobs.clone();
         let in_turn = async {
-            let _in_line = self.front.acquire().await;
-            let _worker = jobs.workers.acquire().await;
+            for queue in [&self.front, &jobs.workers] {
+                let place = queue.clone().acquire_owned().await;
+                job.turn.lock().extend(place);
+            }
             job.started.store(true, Relaxed);
             work(job.clone()).await
         };
         let outcome = job.cancel.run_until_cancelled(in_turn).await;
+        job.end_turn();
         // Before the job shows as over, so that its caller finds the place free.
         drop(self);
         job.outcome.get_or_init(|| outcome);

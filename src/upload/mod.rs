@@ -13,35 +13,32 @@ mod queue;
 mod read;
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use bytes::Bytes;
-use futures_util::stream::BoxStream;
+use http::Method;
 use tokio::sync::OnceCell;
 
-use crate::cache::{Engine, Problem, Request, Response};
+use crate::cache::{Engine, Problem, Request, Response, Written};
 use crate::metrics::Counter;
-use crate::origin::{Failure, Upload};
-use accept::{Acceptor, RequestBody};
+use crate::origin::Upload;
+use accept::{Acceptor, Locks, RequestBody};
 use control::Control;
 pub use control::{UploadInfo, UploadState, UploadStats};
 use deliver::Uploader;
-use queue::{Queue, no_room};
+use queue::{PathQueue, Queue};
 use read::Overlay;
-
-/// Between tries at loading the journal, while the index is not open.
-const LOAD_RETRY: Duration = Duration::from_millis(200);
 
 /// Loads the journal before its first use, and passes each request to the wing that it is for.
 pub struct Uploads {
     engine: Arc<Engine>,
     /// False where no namespace writes back and nothing was queued, so that reads skip all this.
     active: bool,
-    loaded: OnceCell<()>,
+    /// Whether some record could not be read.
+    loaded: OnceCell<bool>,
     queue: Arc<Queue>,
     overlay: Overlay,
     uploader: Arc<Uploader>,
     acceptor: Acceptor,
+    locks: Locks,
     control: Control,
     pub accepted: Counter,
     pub delivered: Arc<Counter>,
@@ -57,10 +54,11 @@ impl Uploads {
         let writes_back = engine.config.namespaces.iter().any(|namespace| namespace.write_back);
         Arc::new(Self {
             engine: engine.clone(),
-            active: writes_back || queue.has_saved_writes(),
+            active: writes_back || queue.may_have_saved_writes(),
             loaded: OnceCell::new(),
             overlay: Overlay::new(engine, &queue),
             acceptor: Acceptor::new(engine, &queue, &uploader),
+            locks: Locks::new(),
             control: Control::new(engine, &queue),
             queue,
             uploader,
@@ -72,27 +70,25 @@ impl Uploads {
 
     /// Takes up what the journal holds, and tries each write at once.
     pub async fn resume(self: Arc<Self>) {
-        while self.load().await.is_err() {
-            tokio::time::sleep(LOAD_RETRY).await;
-        }
+        self.load().await;
     }
 
-    async fn load(&self) -> Result<(), Problem> {
+    async fn load(&self) {
         let restore = || async {
-            for path in self.queue.restore().await? {
+            for path in self.queue.restore().await {
                 self.uploader.start(path);
             }
-            Ok(())
+            !self.queue.unreadable().is_empty()
         };
-        self.loaded.get_or_try_init(restore).await.copied()
+        self.loaded.get_or_init(restore).await;
     }
 
     /// Whether a request may concern queued writes.
     pub fn concerns(&self, request: &Request) -> bool {
         self.active
-            && (!self.loaded.initialized()
+            && (self.loaded.get() != Some(&false)
                 || !request.method.is_safe()
-                || self.queue.get(request.target.path()).is_some())
+                || !self.queue.is_empty())
     }
 
     /// Answers a request in the light of the queued writes.
@@ -100,83 +96,103 @@ impl Uploads {
         if let Some(local) = self.read(&request).await {
             return local.unwrap_or_else(|problem| problem.response());
         }
+        if let Some(hit) = self.engine.answer_at_once(&request) {
+            return hit;
+        }
+        self.load().await;
         let mut body = RequestBody::new(&request.head.headers, upload);
-        let refusal = if accept::is_queueable(&request) {
-            match self.accept(&request, &mut body).await {
-                Ok(response) => return response,
-                Err(problem) => problem,
-            }
-        } else {
-            match self.await_turn(&request).await {
-                Ok(()) => return self.engine.answer(request, body.into_inner()).await,
-                Err(problem) => problem,
-            }
+        let answer = match request.method.as_str() {
+            "PROPFIND" => Box::pin(self.list_members(request, &mut body)).await,
+            _ => Box::pin(self.write(request, &mut body)).await,
         };
-        body.drain().await;
-        refusal.response()
+        match answer {
+            Ok(response) => response,
+            Err(refusal) => {
+                body.drain().await;
+                refusal.response()
+            }
+        }
     }
 
-    async fn accept(&self, request: &Request, body: &mut RequestBody) -> Result<Response, Problem> {
-        if let Err(problem) = self.load().await {
-            if self.engine.store.is_out_of_space() {
-                return Err(no_room("the cache's disk is full; free some space on it"));
+    async fn list_members(
+        &self,
+        request: Request,
+        body: &mut RequestBody,
+    ) -> Result<Response, Problem> {
+        Ok(match self.overlay.listing(&request).await? {
+            Some(listing) => {
+                let document = body.small(self.engine.config.send_timeout).await?;
+                listing.answer(&self.engine, request, document).await
             }
-            return Err(problem);
+            None => self.engine.answer(request, body.take()).await,
+        })
+    }
+
+    /// Queues a write if it can be, and passes on any other request when its turn has come.
+    async fn write(
+        &self,
+        mut request: Request,
+        body: &mut RequestBody,
+    ) -> Result<Response, Problem> {
+        let (object, is_queueable) = (request.located(), accept::is_queueable(&request));
+        if is_queueable
+            && !self.locks.may_cover(&object.resource())
+            && !self.uploader.wants_login(&object).await
+        {
+            let response = self.acceptor.accept(&request, body).await?;
+            self.accepted.add(1);
+            return Ok(response);
         }
-        let response = self.acceptor.accept(request, body).await?;
-        self.accepted.add(1);
+        self.acceptor.await_turn(&request).await?;
+        accept::restore_origin_etags(&self.engine, &mut request).await;
+        let superseded = accept::superseded_by(&self.queue, &request)
+            .and_then(|path| Some((path.summary()?, path)));
+        let method = request.method.clone();
+        let response = self.engine.answer(request, body.take()).await;
+        self.locks.record(method.as_str(), object.resource(), response.status());
+        if accept::has_replaced(&method, &response) {
+            if is_queueable && response.status().is_success() {
+                self.uploader.record_no_login(&object);
+            }
+            if let Some((parked, path)) = superseded {
+                self.drop_superseded(&path, &parked.etag).await?;
+            }
+        }
         Ok(response)
     }
 
-    async fn await_turn(&self, request: &Request) -> Result<(), Problem> {
-        self.load().await?;
-        self.acceptor.await_turn(request).await
+    async fn drop_superseded(&self, path: &Arc<PathQueue>, write: &str) -> Result<(), Problem> {
+        let lock = path.lock().await;
+        if path.summary().is_some_and(|newest| *newest.etag == *write) {
+            // A 404 to a DELETE has dropped nothing from the cache.
+            let written = Written { is_certain: true, with_members: false };
+            self.engine.drop_written(path.located(), written).await?;
+            lock.commit(None).await?;
+            path.wake();
+        }
+        Ok(())
     }
 
-    /// The answer to a GET or HEAD of a path with queued writes.
+    /// The answer to a GET or HEAD that queued writes decide.
     pub async fn read(&self, request: &Request) -> Option<Result<Response, Problem>> {
-        if !self.active {
+        if !self.active || !matches!(request.method, Method::GET | Method::HEAD) {
             return None;
         }
-        let name = read::object_name(request)?;
-        if let Err(problem) = self.load().await {
-            return Some(Err(problem));
-        }
-        self.overlay.read(request, &name).await
+        self.load().await;
+        self.overlay.read(request).await.transpose()
     }
 
     pub fn stats(&self) -> UploadStats {
         self.control.stats()
     }
 
-    pub fn health_problems(&self) -> Vec<String> {
-        self.control.health_problems()
+    pub fn health_problem(&self) -> Option<String> {
+        self.control.health_problem()
     }
 
-    pub async fn list(&self, object: Option<&str>) -> Result<Vec<UploadInfo>, Problem> {
-        self.load().await?;
-        Ok(self.control.list(object))
-    }
-
-    pub async fn retry(
-        &self,
-        object: Option<&str>,
-        overwrite: bool,
-    ) -> Result<Vec<UploadInfo>, Problem> {
-        self.load().await?;
-        self.control.retry(object, overwrite).await
-    }
-
-    pub async fn discard(&self, object: &str) -> Result<UploadInfo, Problem> {
-        self.load().await?;
-        self.control.discard(object).await
-    }
-
-    pub async fn export(
-        &self,
-        object: &str,
-    ) -> Result<(u64, BoxStream<'static, Result<Bytes, Failure>>), Problem> {
-        self.load().await?;
-        self.control.export(object).await
+    /// For an operator.
+    pub async fn control(&self) -> &Control {
+        self.load().await;
+        &self.control
     }
 }

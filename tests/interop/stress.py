@@ -41,13 +41,14 @@ class Server:
         self.home = home
         self.cache = home / "cache"
         self.origin = nginx.url
+        self.listen = "127.0.0.1:0"
         self.port = self.admin_port = 0
         self.process: Process
 
     @contextmanager
     def launched(self, *flags: str, through: Sequence[str] = ()) -> Iterator[None]:
         """Does not wait for it to start, and ends with kill -9. `through` has to exec it."""
-        listeners = ("--listen", "127.0.0.1:0", "--admin-listen", "127.0.0.1:0")
+        listeners = ("--listen", self.listen, "--admin-listen", "127.0.0.1:0")
         command = serve_command(
             self.home, "--origin", self.origin, *listeners, *flags, cache=self.cache
         )

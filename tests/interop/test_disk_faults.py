@@ -148,3 +148,22 @@ def test_failing_reads(nginx: Nginx, server: Server, shim: Path) -> None:
         wait_until("the errors to be logged", lambda: "dropped damaged" in server.log())
         fault.unlink()
         expect_recovery(server, nginx)
+
+
+def test_one_failed_read_does_not_discard_the_index(
+    nginx: Nginx, server: Server, shim: Path
+) -> None:
+    files = publish(nginx, MIXED_SIZES[:6])
+    fault = server.home / "fault"
+    with server.running():
+        server.wait_until_loaded()
+        server.fetch(files)
+        server.process.stop()
+    fault.write_text(f"r {errno.EIO} /index/")
+    through = ("env", f"LD_PRELOAD={shim}", f"IO_FAULT={fault}")
+    with server.running("--write-back", through=through):
+        expect_degraded(server, files)
+        fault.unlink()
+        wait_until("the index to open", server.is_healthy)
+        server.wait_until_loaded()
+        assert server.fetch(files), "all are hits"

@@ -1,5 +1,6 @@
 """Write-back to nginx's WebDAV module, with curl."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from subprocess import CalledProcessError
@@ -9,6 +10,7 @@ import pytest
 from clients import digest, noise
 from disks import fill, small_disk
 from harness.nginx import Nginx
+from harness.process import wait_until
 from harness.proxy import FILL_BELOW
 from scripted import fetch
 from stress import MIB, Server
@@ -55,11 +57,51 @@ def test_a_start_on_a_full_disk_refuses_writes_and_harms_none(
             assert put(url(server, "kept"), noise(2 * MIB)) == 507
             # This client reads nothing until it has sent more than the sockets hold.
             assert fetch(url(server, "kept"), {}, "PUT", bytes(24 * MIB)).status == 507
+            server.fetch({"/kept": content})
             (disk / "filler").unlink()
             nginx.start()
             server.wait_until_loaded()
             uploads(server, "wait")
     assert digest(nginx.files / "kept") == digest(content)
+
+
+def test_a_delivery_on_a_full_disk_does_not_revive_the_old_version(
+    tmp_path: Path, nginx: Nginx, server: Server
+) -> None:
+    (nginx.files / "file").write_bytes(b"old")
+    with small_disk(tmp_path / "disk") as disk:
+        server.cache = disk / "cache"
+        with server.running(*WRITE_BACK):
+            server.fetch({"/file": b"old"})
+            nginx.stop()
+            assert put(url(server, "file"), b"newer") == 202
+            server.process.stop()
+        fill(disk)
+        nginx.start()
+        with server.running(*WRITE_BACK):
+            wait_until("the upload", lambda: (nginx.files / "file").read_bytes() == b"newer")
+            server.fetch({"/file": b"newer"})
+        (disk / "filler").unlink()
+        with server.running(*WRITE_BACK):
+            server.fetch({"/file": b"newer"})
+            uploads(server, "wait")
+            server.fetch({"/file": b"newer"})
+
+
+def test_the_index_is_synced_before_the_journal_lets_go(nginx: Nginx, server: Server) -> None:
+    (nginx.files / "file").write_bytes(b"old")
+    trace = server.home / "trace"
+    calls = "trace=pwrite64,fdatasync,unlink,unlinkat"
+    with server.running(*WRITE_BACK, through=("strace", "-Dfy", "-e", calls, "-o", str(trace))):
+        server.fetch({"/file": b"old"})
+        assert curl("-X", "DELETE", url(server, "file")) == 202
+        uploads(server, "wait")
+    lines = trace.read_text().splitlines()
+    removal = re.compile(r'unlink.*/uploads/\w+"')
+    before = lines[: next(at for at, line in enumerate(lines) if removal.search(line))]
+    on_index = [line for line in before if "/index/db>" in line]
+    assert "fdatasync" in on_index[-1]
+    assert "pwrite64" in on_index[-2]
 
 
 def test_a_partly_cached_file_is_patched_and_deleted(nginx: Nginx, server: Server) -> None:

@@ -3,18 +3,15 @@
 SOAK_KILLS and SOAK_SEED choose the run. The seed fixes the choices, though not the timing.
 """
 
-import json
 import os
 import random
 import time
 from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from http.client import HTTPException
 from itertools import count
 from pathlib import Path
-from subprocess import CalledProcessError
 from threading import Event
 
 import pytest
@@ -75,7 +72,7 @@ class Writer:
         if method == "GET":
             answer = fetch(url(server, name))
             history.append(f"GET {answer.status} {len(answer.body)}")
-            assert answer.status in (200, 404, 502, 503, 504), self.story(name)
+            assert answer.status in (200, 404, 502, 504), self.story(name)
             if answer.status < 500:
                 self.expect(name, None if answer.status == 404 else answer.body)
                 self.tally["reads checked"] += 1
@@ -99,9 +96,9 @@ class Writer:
         history.append(str(answer.status))
         self.tally[f"{method} {answer.status}"] += 1
         self.possible[name] = after if answer.status == 202 else before
-        # A patch needs its object to be cached or reachable. 503 follows a start on a full disk.
+        # A patch needs its object to be cached or reachable.
         refusals = {"PUT": [], "PATCH": [502, 504], "DELETE": [404] * (None in before)}
-        assert answer.status in [202, 503, 507, *refusals[method]], self.story(name)
+        assert answer.status in [202, 507, *refusals[method]], self.story(name)
 
     def story(self, name: str) -> str:
         return f"{name}: {', '.join(self.history[name][-20:])}"
@@ -121,23 +118,6 @@ class Writer:
             if "once" in name:
                 del self.possible[name]
                 file.unlink(missing_ok=True)
-
-
-def drain(server: Server, origin: Path) -> int:
-    """Has everything delivered, and counts the uploads that needed an overwrite.
-
-    With no other writer, only a tie may park one: the cache did not know the origin's version, and
-    that dates from the same second as the write.
-    """
-    with suppress(CalledProcessError):
-        uploads(server, "wait")
-    parked = json.loads(uploads(server, "list", "--json"))["uploads"]
-    for upload in parked:
-        modified = int((origin / upload["object"][1:]).stat().st_mtime)
-        assert (upload["state"], upload["accepted_at"] // 1000) == ("parked", modified), upload
-        uploads(server, "overwrite", upload["object"])
-    uploads(server, "wait")
-    return len(parked)
 
 
 def test_no_accepted_write_is_lost(tmp_path: Path, nginx: Nginx, server: Server) -> None:
@@ -178,7 +158,8 @@ def test_no_accepted_write_is_lost(tmp_path: Path, nginx: Nginx, server: Server)
                 nginx.start()
                 (disk / "filler").unlink(missing_ok=True)
                 with server.running(*WRITE_BACK):
-                    tally["parked for a tie"] += drain(server, nginx.files)
+                    # With no other writer, nothing may be parked.
+                    uploads(server, "wait")
                     for each in writers:
                         each.check(nginx.files)
                     assert server.admin("/v1/stats")["uploads"]["dirty_bytes"] == 0

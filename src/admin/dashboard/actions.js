@@ -5,6 +5,8 @@ import { byId, element } from "./dom.js";
 import { readable } from "./format.js";
 import { refreshNow } from "./poll.js";
 
+/** @import {Upload} from "./types.js" */
+
 const notice = byId("notice");
 let timer = 0;
 
@@ -42,29 +44,29 @@ export const evict = (object) =>
 export const cancel = (job) =>
   report(call("DELETE", `v1/jobs/${job.id}`), `Cancelled ${readable(job.object)}`);
 
-/** @param {string} object */
-export const retry = (object) =>
-  report(call("POST", "v1/uploads/retry", { body: { object } }), `Retrying ${readable(object)}`);
+/** @param {Upload} upload */
+export const retry = ({ object, id }) =>
+  report(call("POST", "v1/uploads/retry", { body: { object: id } }), `Retrying ${readable(object)}`);
 
-/** @param {string} object */
-export const overwrite = (object) =>
-  report(call("POST", "v1/uploads/overwrite", { body: { object } }), `Overwriting ${readable(object)}`);
+/** @param {Upload} upload */
+export const overwrite = ({ object, id }) =>
+  report(call("POST", "v1/uploads/overwrite", { body: { object: id } }), `Overwriting ${readable(object)}`);
 
-/** @param {string} object */
-export const discard = (object) =>
-  report(call("DELETE", "v1/uploads", { query: { object } }), `Discarded ${readable(object)}`);
+/** @param {Upload} upload */
+export const discard = ({ object, id }) =>
+  report(call("DELETE", "v1/uploads", { query: { object: id } }), `Discarded ${readable(object)}`);
 
 /**
  * A plain link could not carry the token.
- * @param {string} object
+ * @param {Upload} upload
  */
-async function save(object) {
+async function save({ object, id }) {
   const link = element("a");
-  link.href = URL.createObjectURL(await call("GET", "v1/uploads/export", { query: { object }, file: true }));
+  link.href = URL.createObjectURL(await call("GET", "v1/uploads/export", { query: { object: id }, file: true }));
   link.download = readable(object.slice(object.lastIndexOf("/") + 1));
   link.click();
   setTimeout(() => URL.revokeObjectURL(link.href), 60_000);
 }
 
-/** @param {string} object */
-export const download = (object) => report(save(object), `Downloading ${readable(object)}`);
+/** @param {Upload} upload */
+export const download = (upload) => report(save(upload), `Downloading ${readable(upload.object)}`);

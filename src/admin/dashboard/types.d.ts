@@ -42,7 +42,8 @@ export interface Job {
 
 export interface Upload {
   object: string;
-  kind: "put" | "patch" | "delete";
+  id: string;
+  kind: "put" | "patch" | "delete" | "unknown";
   state: "queued" | "sending" | "waiting" | "parked";
   size_bytes: number;
   sent_bytes: number;

@@ -10,7 +10,7 @@ import { bytes, counted, duration, readable } from "./format.js";
 const SHOWN = 25;
 const TONES = { parked: "bad", sending: "", waiting: "warn", queued: "quiet" };
 const ORDER = Object.keys(TONES);
-const show = keyedList(byId("uploads"), (upload) => upload.object, createItem, byId("objects-title"));
+const show = keyedList(byId("uploads"), (upload) => upload.id, createItem, byId("objects-title"));
 
 /** @param {Upload} upload */
 function describe({ kind, state, size_bytes, sent_bytes, retry_at }) {
@@ -20,15 +20,15 @@ function describe({ kind, state, size_bytes, sent_bytes, retry_at }) {
   return parts.join(" · ");
 }
 
-/** @param {Upload} upload */
-function createItem({ object }) {
-  const name = readable(object);
+/** @param {Upload} first */
+function createItem(first) {
+  const name = readable(first.object);
   const [badge, bar] = [element("span", "badge"), element("progress")];
   const [detail, reason] = [element("span", "muted"), element("span", "muted reason")];
   const label = element("span", "label", badge, name);
   const [retry, download] = [element("button", "", "Retry"), element("button", "", "Export")];
-  const overwrite = guardedButton("Overwrite", name, () => actions.overwrite(object));
-  const discard = guardedButton("Discard", name, () => actions.discard(object));
+  const overwrite = guardedButton("Overwrite", name, () => actions.overwrite(first));
+  const discard = guardedButton("Discard", name, () => actions.discard(first));
   const buttons = element("div", "buttons", retry, download, overwrite, discard);
   const node = element("li", "", label, detail, bar, reason, buttons);
   label.title = bar.ariaLabel = name;
@@ -36,8 +36,8 @@ function createItem({ object }) {
   download.ariaLabel = `Export ${name}`;
   overwrite.title = "What the origin has is lost";
   discard.title = "The unsent writes are lost";
-  onPress(retry, () => actions.retry(object));
-  onPress(download, () => actions.download(object));
+  onPress(retry, () => actions.retry(first));
+  onPress(download, () => actions.download(first));
 
   /** @param {Upload} upload */
   function update(upload) {

@@ -11,7 +11,7 @@ use crate::cache::identity::{is_same_version, may_join};
 use crate::cache::request::Request;
 use crate::origin::{Download, Failure, OriginRequest, Reply, ResolvedUrl};
 use crate::policy::range::{ContentRange, Extent, Span, Spec, may_refuse_ranges};
-use crate::policy::{date, digest, fields};
+use crate::policy::{digest, fields};
 use crate::store::{UNKNOWN, Version, VersionHandle};
 
 pub struct RangeBody {
@@ -135,7 +135,7 @@ fn extent_of(reply: &Reply, version: &Version, asked: &RangeRequest) -> Result<E
         status if asked.ranged && may_refuse_ranges(status) => Extent::Unusable,
         StatusCode::PRECONDITION_FAILED => return Err(Setback::OtherValidator),
         status => {
-            let retry_after = retry_after(reply);
+            let retry_after = reply.retry_after();
             return Err(Setback::Failed(Failure::Status { status, retry_after }));
         }
     };
@@ -164,11 +164,4 @@ fn mismatch(reply: &Reply, version: &Version, extent: &Extent) -> Setback {
     } else {
         Setback::NoValidator
     }
-}
-
-fn retry_after(reply: &Reply) -> Option<Duration> {
-    let text = fields::text(&reply.headers, header::RETRY_AFTER)?;
-    let seconds = fields::number(text)
-        .or_else(|| Some(date::parse(text)?.saturating_sub(reply.received_at / 1000)))?;
-    Some(Duration::from_secs(seconds))
 }

@@ -217,6 +217,7 @@ impl Upstream {
             hop_is_temporary: chain.is_temporary,
             unknown_headers: request.unknown_headers,
             by_head: self.request.is_head(),
+            overwritten: false,
         }
     }
 

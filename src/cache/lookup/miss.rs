@@ -36,6 +36,7 @@ impl Lookup<'_> {
             fills: self.lookups.fills.clone(),
             request: self.request.clone(),
             entry: entry.clone(),
+            _asking: self.context.asking.add(entry),
             generation: entry.generation(),
             stored,
             form,

@@ -6,6 +6,7 @@ use std::time::Duration;
 use http::{StatusCode, header};
 
 use super::admit::{Answered, Fetched};
+use crate::cache::asking::AskingGuard;
 use crate::cache::context::Context;
 use crate::cache::fill::{Fills, RangeSupport};
 use crate::cache::relay::Forwarded;
@@ -36,6 +37,7 @@ pub struct Upstream {
     pub fills: Arc<Fills>,
     pub request: Arc<Request>,
     pub entry: Arc<Entry>,
+    pub _asking: AskingGuard,
     pub generation: u64,
     /// The version to revalidate.
     pub stored: Option<VersionHandle>,

@@ -8,6 +8,7 @@ mod problem;
 mod reader;
 mod serving;
 mod status;
+mod webdav;
 
 use std::sync::Arc;
 
@@ -21,6 +22,7 @@ pub use problem::Problem;
 pub use reader::Reader;
 pub use serving::Serving;
 pub use status::{CacheStatus, Outcome};
+pub use webdav::{IfUnreadable, edit_multistatus, multistatus};
 
 use super::context::Context;
 use super::fill::{Fills, OriginAccess, first_lacking};

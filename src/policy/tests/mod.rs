@@ -10,6 +10,7 @@ mod redirects;
 mod reuse;
 mod syntax;
 mod vary;
+mod webdav;
 
 use std::time::Duration;
 

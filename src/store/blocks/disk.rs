@@ -22,6 +22,8 @@ pub const HOME: DiskNumber = 0;
 
 /// Left free whatever the floor, so that blocks never take the room that the index needs to evict them.
 const LEAST_FREE: u64 = 1 << 20;
+/// The manifests, the last settings and the like.
+const SMALL_FILES: u64 = 40 << 10;
 const UUID_FILE: &str = "directory.uuid";
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -192,6 +194,16 @@ impl Disk {
             low: scaled(self.config.low_watermark.of(size)).min(high),
             free,
         }
+    }
+
+    /// What its folders and the cache's small files take, with an index that was set aside.
+    pub fn overhead(&self) -> u64 {
+        let own_size = |path: &Path| fs::metadata(path).map_or(0, |found| found.blocks() * 512);
+        let shards = files::list(&self.chunks_dir()).map(|shard| own_size(&shard.path()));
+        let folders =
+            ["chunks", "pins", "uploads"].map(|name| own_size(&self.config.path.join(name)));
+        let aside = files::bytes_on_disk(&self.config.path.join("index.damaged"));
+        SMALL_FILES + aside + shards.chain(folders).sum::<u64>()
     }
 
     pub fn chunks_dir(&self) -> PathBuf {

@@ -99,10 +99,14 @@ impl Layout {
         start..start + (content.end - content.start) + count * (NONCE + TAG) as u64
     }
 
-    /// What a whole version of this length takes, with its record.
+    /// What a whole version of this length takes, with its records in the index and the journal.
     pub fn disk_size(self, length: u64) -> u64 {
+        if length <= MAX_INLINE {
+            // As the index is charged for it, and twice in the journal.
+            return 7 * length + 2 * PAGE;
+        }
         let slots = length.div_ceil(self.payload()).saturating_mul(self.slot.into());
-        slots.min(length.saturating_add(length / 512 + 4096)).saturating_add(4096)
+        slots.min(length.saturating_add(length / 512 + PAGE)).saturating_add(2 * PAGE)
     }
 
     /// The pages that those of `blocks` that are present take on disk.

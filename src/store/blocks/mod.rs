@@ -41,6 +41,9 @@ use crate::store::keys::VersionId;
 const STREAM_WRITE: usize = 256 << 10;
 const STREAM_LENGTH: u64 = 64 << 20;
 
+/// Starting to write a file out drops its clean pages, which matters little up to this length.
+const SMALL: u64 = 1 << 20;
+
 /// How many chunk files stay open.
 pub fn open_file_budget() -> usize {
     (platform::file_limit() / 8).clamp(8, 16_384)
@@ -263,6 +266,21 @@ impl Blocks {
         while let Some(run) = runs.next_range() {
             let hole = body.layout.in_file(&(*run.start()..run.end() + 1), u64::MAX);
             let _ = platform::punch_hole(&file, hole);
+        }
+    }
+
+    /// Whether each of a body's chunk files is where it should be. It waits for the disk.
+    pub fn has_files(&self, body: &Body) -> bool {
+        let is_there = |(chunk, disk)| self.disk(disk).chunk_path(body.id, chunk).exists();
+        self.is_reachable(body) && body.chunks().into_iter().all(is_there)
+    }
+
+    /// Lets the disk work on many chunks at once, before each is waited for.
+    pub fn start_syncing_chunk(&self, body: &Body, chunk: u32) {
+        if let Some(file) =
+            self.open_files.get(&(body.id, chunk)).filter(|_| body.length() <= SMALL)
+        {
+            platform::start_writing_out(&file, 0, 0);
         }
     }
 

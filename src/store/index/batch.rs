@@ -5,11 +5,13 @@ use std::sync::Arc;
 
 use super::codec::Codec;
 use super::db::{Change, Db, chunk_key};
-use super::record;
 use crate::store::blocks::UNKNOWN;
 use crate::store::keys::Keys;
-use crate::store::object::{Entry, Role, VersionHandle};
+use crate::store::object::{Entry, VersionHandle};
 use crate::store::space::{Space, counted_bytes};
+
+/// sled keeps a batch in memory several times over.
+const MOST_ENTRIES: usize = 512;
 
 pub struct Batch<'a> {
     db: &'a Db,
@@ -19,11 +21,12 @@ pub struct Batch<'a> {
     /// Not yet committed, with the entries that they came from. Both are kept while the index fails.
     changes: Vec<Change>,
     entries: Vec<Arc<Entry>>,
+    bytes: usize,
 }
 
 impl<'a> Batch<'a> {
     pub fn new(db: &'a Db, keys: &'a Keys, codec: &'a Codec, space: &'a Space) -> Self {
-        Self { db, keys, codec, space, changes: Vec::new(), entries: Vec::new() }
+        Self { db, keys, codec, space, changes: Vec::new(), entries: Vec::new(), bytes: 0 }
     }
 
     pub fn delete(&mut self, key: Vec<u8>) {
@@ -31,18 +34,24 @@ impl<'a> Batch<'a> {
     }
 
     /// All of one entry's changes go in one batch, so a replacement or removal is atomic.
-    pub fn add_entries(&mut self, entries: &[Arc<Entry>]) -> io::Result<()> {
-        self.entries.extend_from_slice(entries);
-        for entry in entries {
-            let (dropped, live) = entry.take_changes();
-            self.changes.extend(dropped.into_iter().map(Change::DeleteVersion));
-            for version in live {
-                if version.length() != UNKNOWN && version.role() != Role::Unsent {
-                    self.add_version(&version)?;
-                }
-            }
+    pub fn add_entry(&mut self, entry: Arc<Entry>) -> io::Result<()> {
+        let (dropped, live) = entry.take_changes();
+        self.entries.push(entry);
+        self.changes.extend(dropped.into_iter().map(Change::DeleteVersion));
+        for version in live.iter().filter(|version| version.length() != UNKNOWN) {
+            self.add_version(version)?;
         }
         Ok(())
+    }
+
+    /// Whether it should be committed before it takes more, given the most bytes that suit the cache.
+    pub fn is_full(&self, bytes: usize) -> bool {
+        self.entries.len() >= MOST_ENTRIES || self.bytes >= bytes
+    }
+
+    /// Returns when what has been committed would survive a power cut.
+    pub fn sync(&self) -> io::Result<()> {
+        self.db.sync()
     }
 
     fn add_version(&mut self, version: &VersionHandle) -> io::Result<()> {
@@ -50,14 +59,14 @@ impl<'a> Batch<'a> {
         if unsaved.version
             && let Some(record) = self.codec.version_record(version)
         {
-            let plain = record::encode(&record)?;
+            let plain = self.codec.write_version(&record)?;
             self.space.resize(version.id, record.length, counted_bytes(plain.len(), record.length));
             self.put(version.id.0.to_vec(), &plain)?;
         }
         for chunk in unsaved.chunks {
             let key = chunk_key(version.id, chunk);
             match self.codec.chunk_record(version, chunk) {
-                Some(record) => self.put(key, &record::encode(&record)?)?,
+                Some(record) => self.put(key, &self.codec.write_chunk(&record)?)?,
                 None => self.delete(key),
             }
         }
@@ -65,6 +74,7 @@ impl<'a> Batch<'a> {
     }
 
     fn put(&mut self, key: Vec<u8>, plain: &[u8]) -> io::Result<()> {
+        self.bytes += plain.len();
         self.changes.push(Change::Put { sealed: self.keys.seal_record(&key, plain)?, key });
         Ok(())
     }
@@ -81,6 +91,7 @@ impl<'a> Batch<'a> {
         }
         self.changes.clear();
         self.entries.clear();
+        self.bytes = 0;
         Ok(())
     }
 }

@@ -1,53 +1,77 @@
-//! Replaces the index with a copy when it is damaged or has grown far beyond its records, as sled
-//! seldom gives space back.
+//! Replaces the index with a copy when it is damaged, holds records of format 1, or has grown far
+//! beyond its records, as sled seldom gives space back.
 
-use super::db::Db;
+use std::time::{Duration, Instant};
+
+use super::codec::Codec;
+use super::db::{Db, Upgrade};
 use super::state::State;
 use crate::store::blocks::Disk;
 use crate::store::space::Space;
 
-/// What the index may take beyond its estimate before it is compacted.
-const INDEX_SLACK: u64 = 3 << 20;
+/// A rewrite that failed is not tried again for this long.
+const RETRY_AFTER: Duration = Duration::from_secs(10);
 
 pub struct Compactor<'a> {
     db: &'a Db,
+    codec: &'a Codec,
     state: &'a State,
     space: &'a Space,
     home: &'a Disk,
     /// The index's size after the last copy.
     compacted: u64,
+    upgrade_due: bool,
+    failed_at: Option<Instant>,
 }
 
 impl<'a> Compactor<'a> {
-    pub fn new(db: &'a Db, state: &'a State, space: &'a Space, home: &'a Disk) -> Self {
-        Self { db, state, space, home, compacted: 0 }
+    pub fn new(
+        db: &'a Db,
+        codec: &'a Codec,
+        state: &'a State,
+        space: &'a Space,
+        home: &'a Disk,
+    ) -> Self {
+        Self { db, codec, state, space, home, compacted: 0, upgrade_due: false, failed_at: None }
     }
 
-    /// Measures the index for the catalog, and compacts it if that is due.
+    /// Measures the index for the catalog, and rewrites it if that is due.
     pub fn check(&mut self) {
         let measured = self.db.bytes_on_disk();
-        let estimate = self.space.index_estimate();
-        let loaded = self.state.is_ready();
-        let excess = if loaded { measured.saturating_sub(estimate).min(INDEX_SLACK) } else { 0 };
-        self.space.set_index_excess(excess);
-        self.compacted = self.compacted.min(2 * estimate);
-        let bloated = loaded
-            && measured > estimate.max(self.compacted / 2 * 3) + INDEX_SLACK
-            && self.home.limits(0).free > estimate;
-        let damaged = self.db.is_damaged();
-        if damaged {
+        self.space.set_index_bytes(measured);
+        let budget = self.space.index_budget();
+        self.upgrade_due |= self.codec.take_upgrade_due();
+        // Where a copy comes out larger than the budget, another would gain nothing.
+        self.compacted = self.compacted.min(2 * budget.files);
+        let is_bloated = measured > budget.files.max(self.compacted + self.compacted / 4);
+        let is_worthwhile = self.state.is_ready()
+            && (is_bloated || self.upgrade_due)
+            && self.home.limits(0).free > budget.files;
+        let is_damaged = self.db.is_damaged();
+        if is_damaged {
             self.state.request_scan();
         }
-        if bloated || damaged {
+        let may_try = self.failed_at.is_none_or(|at| at.elapsed() >= RETRY_AFTER);
+        if (is_damaged || (is_worthwhile && may_try)) && !self.state.is_closing() {
             self.compact(measured);
         }
     }
 
     fn compact(&mut self, before: u64) {
-        let outcome = self.db.rebuild(|| !self.state.is_closing());
-        self.compacted = self.db.bytes_on_disk();
+        let upgrade = |plain: &[u8]| self.codec.upgraded(plain);
+        let upgrade = self.upgrade_due.then_some(&upgrade as &Upgrade);
+        let outcome = self.db.rebuild(upgrade, || !self.state.is_closing());
+        let after = self.db.bytes_on_disk();
+        self.space.set_index_bytes(after);
+        self.failed_at = outcome.is_err().then(Instant::now);
+        if outcome.is_ok() {
+            self.compacted = after;
+            // Requests may have met old records during the copy.
+            self.codec.take_upgrade_due();
+            self.upgrade_due = false;
+        }
         match outcome {
-            Ok(()) => tracing::debug!(before, after = self.compacted, "rewrote the index"),
+            Ok(()) => tracing::debug!(before, after, "rewrote the index"),
             Err(error) => tracing::warn!(%error, "cannot rewrite the index"),
         }
     }

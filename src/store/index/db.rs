@@ -28,6 +28,9 @@ pub enum Change {
     DeleteVersion(VersionId),
 }
 
+/// Gives a version's opened record in a newer form, or None to leave it as it is.
+pub type Upgrade<'a> = dyn Fn(&[u8]) -> Option<Zeroizing<Vec<u8>>> + 'a;
+
 pub fn chunk_key(version: VersionId, chunk: u32) -> Vec<u8> {
     [&version.0[..], &chunk.to_be_bytes()].concat()
 }
@@ -65,6 +68,7 @@ pub struct Db {
     db: RwLock<Option<sled::Db>>,
     /// Some of it cannot be read, so the rest should be copied out.
     damaged: AtomicBool,
+    unsynced: AtomicBool,
     /// Why the last commit failed.
     fault: Mutex<Option<String>>,
 }
@@ -77,12 +81,13 @@ impl Db {
             files: DbFiles::new(cache_dir),
             db: RwLock::default(),
             damaged: AtomicBool::new(false),
+            unsynced: AtomicBool::new(false),
             fault: Mutex::default(),
         }
     }
 
     /// After one failed write sled refuses everything until it is opened again. True if the index
-    /// was damaged and is now empty.
+    /// was damaged or absent, and is now empty.
     pub fn reopen(&self) -> io::Result<bool> {
         self.reopen_after(|| Ok(()))
     }
@@ -97,9 +102,13 @@ impl Db {
     }
 
     /// Replaces the index with a compact copy of all that can be read of it.
-    pub fn rebuild(&self, proceed: impl Fn() -> bool) -> io::Result<()> {
+    pub fn rebuild(&self, upgrade: Option<&Upgrade>, proceed: impl Fn() -> bool) -> io::Result<()> {
+        let rewrite = |key: &[u8], sealed: &[u8]| {
+            let upgrade = upgrade.filter(|_| key.len() == size_of::<VersionId>())?;
+            self.keys.seal_record(key, &upgrade(&self.keys.open_record(key, sealed)?)?).ok()
+        };
         let db = self.db.read().clone().ok_or_else(closed)?;
-        self.files.copy(&db, proceed)?;
+        self.files.copy(&db, rewrite, proceed)?;
         db_files::close(Some(db));
         self.reopen_after(|| self.files.swap())?;
         self.damaged.store(false, Relaxed);
@@ -148,7 +157,21 @@ impl Db {
         })
     }
 
-    /// Applies all changes or none, and returns when they are on disk.
+    /// sled's `flush` only starts its pages on their way, with `sync_file_range`. That syncs neither
+    /// the file's size nor the drive's cache, nor the files in which it keeps large pages.
+    pub fn sync(&self) -> io::Result<()> {
+        if !self.unsynced.swap(false, Relaxed) {
+            return Ok(());
+        }
+        self.files.sync().inspect_err(|error| {
+            self.unsynced.store(true, Relaxed);
+            *self.fault.lock() = Some(error.to_string());
+        })?;
+        *self.fault.lock() = None;
+        Ok(())
+    }
+
+    /// Applies all changes or none, and returns when they would survive the end of the process.
     pub fn commit(&self, changes: &[Change]) -> io::Result<()> {
         let outcome = self.with(|db| {
             let mut batch = sled::Batch::default();
@@ -173,6 +196,7 @@ impl Db {
             db.flush()?;
             Ok(())
         });
+        self.unsynced.store(true, Relaxed);
         *self.fault.lock() = outcome.as_ref().err().map(io::Error::to_string);
         outcome
     }

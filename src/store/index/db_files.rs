@@ -1,10 +1,12 @@
 //! sled's directory: opening it whatever state it is in, and replacing it with a compact copy.
 
-use std::fs;
+use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
+
+use rustix::io::Errno;
 
 use crate::store::files;
 
@@ -12,7 +14,9 @@ use crate::store::files;
 const PAGE_CACHE: u64 = 4 << 20;
 /// An index that has killed the process this often while opening is damaged, though it never said so.
 const FATAL_OPENINGS: u64 = 3;
-const COPY_BATCH: usize = 512;
+/// sled uses the room of a page's older forms again only after a flush.
+const COPY_STEP: usize = 128 << 10;
+const LARGE_VALUE: usize = 1024;
 
 /// sled panics on some kinds of damage.
 pub fn guarded<T>(work: impl FnOnce() -> sled::Result<T>) -> io::Result<T> {
@@ -27,17 +31,29 @@ pub fn guarded<T>(work: impl FnOnce() -> sled::Result<T>) -> io::Result<T> {
 /// only the text of an error.
 pub fn is_damage(error: &io::Error) -> bool {
     let of_machine = [
-        "os error 28",
-        "os error 122",
-        "os error 30",
-        "os error 13",
-        "os error 24",
-        "os error 23",
-        "os error 12",
-        "could not acquire lock",
+        Errno::NOSPC,
+        Errno::DQUOT,
+        Errno::ROFS,
+        Errno::ACCESS,
+        Errno::PERM,
+        Errno::MFILE,
+        Errno::NFILE,
+        Errno::NOMEM,
+        Errno::IO,
+        Errno::INTR,
+        Errno::STALE,
+        Errno::TIMEDOUT,
+        Errno::NOTCONN,
+        Errno::NXIO,
+        Errno::NODEV,
     ];
     let text = format!("{error} {error:?}");
-    !of_machine.iter().any(|sign| text.contains(sign))
+    let is_named = |errno: &Errno| {
+        let code = errno.raw_os_error();
+        text.contains(&format!("(os error {code})")) || text.contains(&format!("code: {code},"))
+    };
+    !of_machine.iter().any(is_named)
+        && !text.contains("could not acquire lock")
         && !matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::PermissionDenied)
 }
 
@@ -60,25 +76,91 @@ fn open_sled(path: &Path) -> io::Result<sled::Db> {
     open()
 }
 
-fn copy_to(path: &Path, db: &sled::Db, proceed: impl Fn() -> bool) -> io::Result<()> {
-    let new = open_sled(path)?;
-    // Prefix by prefix, so that a damaged page costs a 256th of the index at most.
-    for prefix in 0..=u8::MAX {
-        let mut pairs = db.scan_prefix([prefix]);
-        let mut copied = 0;
-        while let Ok(Some((key, value))) = guarded(|| pairs.next().transpose()) {
-            if copied % COPY_BATCH == 0 && !proceed() {
-                return Err(ErrorKind::Interrupted.into());
-            }
-            guarded(|| new.insert(key, value))?;
-            copied += 1;
+fn sync(path: &Path) -> io::Result<()> {
+    let blobs = path.join("blobs");
+    let mut has_blobs = false;
+    for blob in files::list(&blobs) {
+        has_blobs = true;
+        match File::open(blob.path()) {
+            Err(error) if error.kind() == ErrorKind::NotFound => {}
+            file => file?.sync_data()?,
         }
+    }
+    if has_blobs {
+        File::open(blobs)?.sync_all()?;
+    }
+    File::open(path.join("db"))?.sync_data()
+}
+
+/// Makes a new index's names and settings durable.
+fn sync_new(path: &Path) -> io::Result<()> {
+    for name in ["conf", "db", "."] {
+        File::open(path.join(name))?.sync_all()?;
+    }
+    files::sync_parent(path)
+}
+
+/// Prefix by prefix, so that a damaged page costs a 256th of the index at most.
+fn for_each_readable(
+    db: &sled::Db,
+    proceed: impl Fn() -> bool,
+    mut visit: impl FnMut(&[u8], &[u8]) -> io::Result<()>,
+) -> io::Result<()> {
+    for prefix in 0..=u8::MAX {
+        if !proceed() {
+            return Err(ErrorKind::Interrupted.into());
+        }
+        let mut pairs = db.scan_prefix([prefix]);
+        loop {
+            match guarded(|| pairs.next().transpose()) {
+                Ok(Some((key, value))) => visit(&key, &value)?,
+                Err(error) if !is_damage(&error) => return Err(error),
+                _ => break,
+            }
+        }
+    }
+    Ok(())
+}
+
+fn copy_to(
+    path: &Path,
+    db: &sled::Db,
+    rewrite: impl Fn(&[u8], &[u8]) -> Option<Vec<u8>>,
+    proceed: impl Fn() -> bool,
+) -> io::Result<()> {
+    let new = open_sled(path)?;
+    let mut unflushed = 0;
+    let mut insert = |key: &[u8], value: &[u8]| {
+        guarded(|| new.insert(key, value))?;
+        unflushed += key.len() + value.len();
+        if unflushed >= COPY_STEP {
+            unflushed = 0;
+            guarded(|| new.flush())?;
+        }
+        io::Result::Ok(())
+    };
+    // sled writes a page anew whenever it splits, so the tree takes its shape without the large
+    // values. That halves the copy of an index that is full of small bodies.
+    let mut has_large = false;
+    for_each_readable(db, &proceed, |key, value| {
+        if value.len() > LARGE_VALUE {
+            has_large = true;
+            return insert(key, &[]);
+        }
+        insert(key, rewrite(key, value).as_deref().unwrap_or(value))
+    })?;
+    if has_large {
+        for_each_readable(db, &proceed, |key, value| match value.len() {
+            ..=LARGE_VALUE => Ok(()),
+            _ => insert(key, rewrite(key, value).as_deref().unwrap_or(value)),
+        })?;
     }
     guarded(|| new.flush())?;
     close(Some(new));
     // Opening writes a snapshot, which makes the opening that readers wait for short.
     close(Some(open_sled(path)?));
-    Ok(())
+    sync(path)?;
+    sync_new(path)
 }
 
 pub struct DbFiles {
@@ -98,7 +180,11 @@ impl DbFiles {
         self.path.with_extension(suffix)
     }
 
-    /// Also says whether the old index was set aside and this one is empty.
+    pub fn sync(&self) -> io::Result<()> {
+        sync(&self.path)
+    }
+
+    /// Also says whether the old index was absent or set aside, so that this one is empty.
     pub fn open(&self) -> io::Result<(sled::Db, bool)> {
         // A crash may have come between the two renames of `swap`.
         if !self.path.exists() && self.sibling("old").exists() {
@@ -107,6 +193,7 @@ impl DbFiles {
         for leftover in ["new", "old"] {
             let _ = fs::remove_dir_all(self.sibling(leftover));
         }
+        let was_absent = !self.path.join("db").exists();
         let marker = self.sibling("opening");
         let deaths = fs::metadata(&marker).map_or(0, |marker| marker.len());
         // A length takes no space, so this works on a full disk too.
@@ -116,15 +203,19 @@ impl DbFiles {
             FATAL_OPENINGS.. => {
                 Err(io::Error::new(ErrorKind::InvalidData, "opening it keeps ending the process"))
             }
-            _ => open_sled(&self.path),
+            // sled reports some failed reads as damage, so a second look decides.
+            _ => open_sled(&self.path).or_else(|_| open_sled(&self.path)),
         };
         let opened = match opened {
             Err(error) if is_damage(&error) => {
                 self.set_aside(&error).and_then(|()| open_sled(&self.path)).map(|db| (db, true))
             }
-            other => other.map(|db| (db, false)),
+            other => other.map(|db| (db, was_absent)),
         };
         let _ = files::remove(&marker);
+        if matches!(opened, Ok((_, true))) {
+            sync_new(&self.path)?;
+        }
         opened
     }
 
@@ -135,11 +226,16 @@ impl DbFiles {
         fs::rename(&self.path, &aside)
     }
 
-    /// Writes a copy of what can be read of `db`. `proceed` can call it off.
-    pub fn copy(&self, db: &sled::Db, proceed: impl Fn() -> bool) -> io::Result<()> {
+    /// Writes a copy of what can be read of `db`. `rewrite` may change a value, and `proceed` can call it off.
+    pub fn copy(
+        &self,
+        db: &sled::Db,
+        rewrite: impl Fn(&[u8], &[u8]) -> Option<Vec<u8>>,
+        proceed: impl Fn() -> bool,
+    ) -> io::Result<()> {
         let path = self.sibling("new");
         let _ = fs::remove_dir_all(&path);
-        let copied = copy_to(&path, db, proceed);
+        let copied = copy_to(&path, db, rewrite, proceed);
         if copied.is_err() {
             let _ = fs::remove_dir_all(&path);
         }

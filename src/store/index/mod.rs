@@ -6,9 +6,11 @@
 
 mod batch;
 mod codec;
+mod compact;
 mod compactor;
 mod db;
 mod db_files;
+mod headers;
 mod record;
 mod state;
 mod writer;
@@ -30,6 +32,7 @@ use writer::Writer;
 pub use writer::{Job, collector};
 
 use crate::config::below;
+use crate::policy::spelling::loose;
 use crate::store::blocks::{Blocks, HOME};
 use crate::store::keys::{EntryId, Keys, VersionId};
 use crate::store::object::{Entry, Objects, VersionHandle};
@@ -59,10 +62,11 @@ impl Index {
         space: Arc<Space>,
         objects: Arc<Objects>,
         jobs: mpsc::Sender<Job>,
+        format: u32,
     ) -> Self {
         Self {
             db: Db::new(blocks.home(), keys.clone()),
-            codec: Codec::new(blocks.clone(), space.clone()),
+            codec: Codec::new(blocks.clone(), space.clone(), format),
             state: State::new(),
             keys,
             blocks,
@@ -101,7 +105,8 @@ impl Index {
     /// The writer thread's work, until `stop`. It calls `reopen` when commits fail.
     pub fn run_writer(&self, jobs: &mpsc::Receiver<Job>, reopen: impl Fn() -> io::Result<()>) {
         let batch = Batch::new(&self.db, &self.keys, &self.codec, &self.space);
-        let compactor = Compactor::new(&self.db, &self.state, &self.space, self.blocks.disk(HOME));
+        let compactor =
+            Compactor::new(&self.db, &self.codec, &self.state, &self.space, self.blocks.disk(HOME));
         let writer = Writer::new(&self.blocks, &self.space, &self.objects, &self.state, batch);
         writer.run(jobs, compactor, reopen);
     }
@@ -154,14 +159,17 @@ impl Index {
 
     /// A version by its id, without making it hot. It blocks.
     pub fn version(&self, id: VersionId) -> io::Result<Option<VersionHandle>> {
+        Ok(self.stored_entry(id.entry())?.and_then(|entry| entry.find(|version| version.id == id)))
+    }
+
+    fn stored_entry(&self, id: EntryId) -> io::Result<Option<Arc<Entry>>> {
         enum NotLoaded {
             Absent,
             Failed(io::Error),
         }
-        let load =
-            || self.load_entry(id.entry()).map_err(NotLoaded::Failed)?.ok_or(NotLoaded::Absent);
-        match self.objects.get_or_load(id.entry(), load) {
-            Ok(entry) => Ok(entry.find(|version| version.id == id)),
+        let load = || self.load_entry(id).map_err(NotLoaded::Failed)?.ok_or(NotLoaded::Absent);
+        match self.objects.get_or_load(id, load) {
+            Ok(entry) => Ok(Some(entry)),
             Err(NotLoaded::Absent) => Ok(None),
             Err(NotLoaded::Failed(error)) => Err(error),
         }
@@ -171,12 +179,12 @@ impl Index {
         let mut versions = Vec::new();
         let mut names = None;
         for records in self.db.read_prefix(&id.0)?.versions {
-            let Ok(mut record) = rmp_serde::from_slice::<VersionRecord>(&records.version) else {
+            let Some(mut record) = self.codec.read_version(&records.version) else {
                 continue;
             };
             self.codec.add_to_catalog(&records);
             names = Some((std::mem::take(&mut record.name), std::mem::take(&mut record.namespace)));
-            versions.push(self.codec.decode(record, &records));
+            versions.push(self.codec.decode(records.id, record, &records.chunks));
         }
         versions.sort_by_key(|version| version.head.load().arrival.received_at);
         Ok(names.map(|(name, namespace)| Entry::new(id, &name, &namespace, versions)))
@@ -204,19 +212,39 @@ impl Index {
         let seen: HashSet<_> = live.into_iter().map(|entry| entry.id).collect();
         let mut ids = self.space.starting_with(prefix);
         ids.retain(|id| !seen.contains(&id.entry()));
+        self.visit_entries(ids, |entry| below(&entry.name, prefix).is_some(), visit)
+    }
+
+    fn visit_entries(
+        &self,
+        mut ids: Vec<VersionId>,
+        is_wanted: impl Fn(&Entry) -> bool,
+        mut visit: impl FnMut(&Arc<Entry>),
+    ) -> io::Result<()> {
         ids.sort_unstable();
         ids.dedup_by_key(|id| id.entry());
         for (count, id) in ids.into_iter().enumerate() {
-            if let Some(version) =
-                self.version(id)?.filter(|version| below(&version.entry.name, prefix).is_some())
-            {
-                visit(&version.entry);
+            if let Some(entry) = self.stored_entry(id.entry())?.filter(|entry| is_wanted(entry)) {
+                visit(&entry);
             }
             if (count + 1) % VISITS_PER_COMMIT == 0 {
                 self.commit()?;
             }
         }
         Ok(())
+    }
+
+    /// The stored entries whose names are another spelling of a loose path or, with `or_below`, lie below it.
+    pub fn for_each_at(
+        &self,
+        path: &str,
+        or_below: bool,
+        visit: impl FnMut(&Arc<Entry>),
+    ) -> io::Result<()> {
+        let is_at = |entry: &Entry| {
+            below(&loose(&entry.name), path).is_some_and(|rest| or_below || rest.is_empty())
+        };
+        self.visit_entries(self.space.perhaps_at(path, or_below), is_at, visit)
     }
 
     /// Reads the whole index into the catalog. Requests are served meanwhile.

@@ -1,4 +1,5 @@
-//! What the index holds, as MessagePack with named fields. `docs/storage-format.md` describes it.
+//! What the index holds. With named fields, this is how the journal and format 1 write it down.
+//! `docs/storage-format.md` describes it.
 
 use bytes::Bytes;
 use roaring::RoaringBitmap;

@@ -6,6 +6,8 @@ use tokio::sync::watch;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Phase {
+    /// The unsent writes are being read from the journal.
+    Replaying,
     Opening,
     /// The index does not open for now, so everything is streamed through.
     Unavailable,
@@ -24,7 +26,7 @@ pub struct State {
 impl State {
     pub(super) fn new() -> Self {
         Self {
-            phase: watch::Sender::new(Phase::Opening),
+            phase: watch::Sender::new(Phase::Replaying),
             scan_due: AtomicBool::new(false),
             closing: AtomicBool::new(false),
         }
@@ -51,7 +53,11 @@ impl State {
 
     /// Waits until the index has opened, or has failed to.
     pub async fn opening(&self) {
-        let _ = self.phase.subscribe().wait_for(|&phase| phase != Phase::Opening).await;
+        let _ = self.phase.subscribe().wait_for(|&phase| phase > Phase::Opening).await;
+    }
+
+    pub async fn replayed(&self) {
+        let _ = self.phase.subscribe().wait_for(|&phase| phase > Phase::Replaying).await;
     }
 
     pub async fn ready(&self) {

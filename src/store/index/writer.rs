@@ -8,15 +8,15 @@ use std::time::{Duration, Instant};
 use super::batch::Batch;
 use super::compactor::Compactor;
 use super::state::State;
-use crate::store::blocks::Blocks;
+use crate::store::blocks::{Blocks, HOME};
 use crate::store::object::{Collector, Garbage, Objects};
 use crate::store::space::Space;
 
 /// The most that a crash can forget. What it forgets is only fetched again.
 const COMMIT_EVERY: Duration = Duration::from_millis(250);
 const CHECK_EVERY: Duration = Duration::from_secs(1);
-/// sled keeps a batch in memory several times over.
-const ENTRIES_PER_BATCH: usize = 512;
+/// One commit makes sled write several times its size, so it is kept to this part of the cache.
+const BATCHES_PER_CACHE: u64 = 256;
 /// Jobs taken between two commits, so that a flood of them cannot put the next one off.
 const JOBS_PER_ROUND: usize = 100_000;
 
@@ -72,7 +72,7 @@ impl<'a> Writer<'a> {
             if !self.stopping && self.waiting.is_empty() && Instant::now() < due {
                 continue;
             }
-            let outcome = self.commit_all();
+            let outcome = self.commit_all(&mut compactor);
             if !self.stopping && self.state.is_open() && checked.elapsed() >= CHECK_EVERY {
                 if outcome.is_err() {
                     let _ = reopen();
@@ -84,7 +84,7 @@ impl<'a> Writer<'a> {
             let pause = if self.waiting.is_empty() { COMMIT_EVERY } else { Duration::ZERO };
             due = Instant::now() + pause;
         }
-        let _ = self.commit_all();
+        let _ = self.commit_all(&mut compactor);
     }
 
     /// Tells those who waited for a commit how it went.
@@ -121,19 +121,23 @@ impl<'a> Writer<'a> {
         }
     }
 
-    fn commit_all(&mut self) -> io::Result<()> {
+    fn commit_all(&mut self, compactor: &mut Compactor) -> io::Result<()> {
         if !self.state.is_open() {
             return Err(io::Error::other("the index is not open"));
         }
         self.objects.flush_reads();
         self.batch.commit()?;
-        let mut left = self.objects.dirty().count();
-        while left > 0 {
-            let count = left.min(ENTRIES_PER_BATCH);
-            left -= count;
-            self.batch.add_entries(&self.objects.dirty().take(count))?;
-            self.batch.commit()?;
+        let count = self.objects.dirty().count();
+        let most =
+            if count > 1 { self.blocks.disk(HOME).limits(0).size / BATCHES_PER_CACHE } else { 0 };
+        for left in (0..count).rev() {
+            let Some(entry) = self.objects.dirty().take_oldest() else { break };
+            self.batch.add_entry(entry)?;
+            if left == 0 || self.batch.is_full(most as usize) {
+                self.batch.commit()?;
+                compactor.check();
+            }
         }
-        Ok(())
+        self.batch.sync()
     }
 }

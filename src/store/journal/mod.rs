@@ -5,40 +5,52 @@
 
 mod record;
 mod record_files;
+mod replay;
 mod state_files;
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 use std::fs::File;
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 pub use record::JournalKind;
 use record::{JournalRecord, Snapshot};
-use record_files::RecordFiles;
+use record_files::{RecordFiles, Staged};
 pub use state_files::StateFiles;
 
-use crate::store::blocks::{Blocks, parse_chunk_name};
-use crate::store::files;
-use crate::store::index::{ChunkRecord, Index, Records, encode};
-use crate::store::keys::{Keys, VersionId};
+use crate::store::blocks::{Blocks, HOME};
+use crate::store::index::{Index, encode};
+use crate::store::keys::{EntryId, Keys};
 use crate::store::object::{Objects, Role, VersionHandle};
 use crate::store::space::Space;
 
+const PAGE: u64 = 4096;
+
 /// A record as it was found at start-up. Its versions are in the catalog and kept.
 pub struct Restored<T = Bytes> {
-    folder: JournalKind,
     pub name: String,
-    /// None where the record is unreadable.
-    pub detail: Option<T>,
-    /// Those that live in no index, and so only as long as they are held.
-    pub versions: Vec<VersionHandle>,
+    pub detail: T,
+    /// The lengths of its versions together.
+    pub bytes: u64,
+    /// Whether all of their blocks lie on disks that are there.
+    pub is_reachable: bool,
 }
+
+/// A record to be saved.
+pub struct NewRecord<'a, T> {
+    pub name: &'a str,
+    pub detail: &'a T,
+    pub versions: &'a [VersionHandle],
+}
+
+/// The records that cannot be read, each with the cause. An empty name stands for the whole folder.
+type Faults = BTreeMap<(JournalKind, String), String>;
 
 pub struct Journal {
     blocks: Arc<Blocks>,
@@ -48,7 +60,9 @@ pub struct Journal {
     files: RecordFiles,
     state_files: StateFiles,
     /// Replayed, and waiting for their owners.
-    restored: Mutex<Vec<Restored>>,
+    restored: Mutex<BTreeMap<JournalKind, Vec<Restored>>>,
+    faults: Mutex<Faults>,
+    writing_pins: Mutex<()>,
 }
 
 impl Journal {
@@ -63,6 +77,8 @@ impl Journal {
             files: RecordFiles::new(keys.clone(), blocks.home()),
             state_files: StateFiles::new(keys, blocks.home()),
             restored: Mutex::default(),
+            faults: Mutex::default(),
+            writing_pins: Mutex::default(),
             blocks,
             space,
             objects,
@@ -74,56 +90,199 @@ impl Journal {
         &self.state_files
     }
 
-    /// Returns when the record and the blocks of its versions would survive a power cut.
-    pub fn save(
+    /// Returns when the records and the blocks of their versions would survive a power cut. All is
+    /// written before anything is synced, so that many cost little more than one. After an error
+    /// each record is either as it was or as it should be. `evict_to` makes room.
+    pub fn save<T: Serialize>(
         &self,
         folder: JournalKind,
-        name: &str,
-        detail: &impl Serialize,
-        versions: &[&VersionHandle],
+        records: &[NewRecord<T>],
+        evict_to: impl Fn(u64),
     ) -> io::Result<()> {
-        let versions =
-            versions.iter().map(|version| self.snapshot(version)).collect::<io::Result<_>>()?;
-        let detail = Bytes::copy_from_slice(&encode(detail)?);
-        self.files.write(folder, name, &JournalRecord { versions, detail })
+        let _turn = self.turn(folder);
+        let versions = || records.iter().flat_map(|record| record.versions);
+        // A new file must fit. A changed one goes on, since only delivery frees its room.
+        let must_fit = |record: &NewRecord<T>| record.versions.iter().any(|new| !new.is_synced());
+        let (mut staged, mut room) = (Vec::new(), Vec::new());
+        for record in records {
+            let content = self.files.seal(folder, record.name, &self.describe(folder, record)?)?;
+            let before = self.files.bytes_on_disk(folder, record.name);
+            let growth = (content.len() as u64).next_multiple_of(PAGE).saturating_sub(before);
+            if growth > 0 && (must_fit(record) || before == 0) {
+                let full = || {
+                    io::Error::new(io::ErrorKind::StorageFull, "the cache is full; raise max_size")
+                };
+                room.push(self.space.reserve(HOME, growth, &evict_to).ok_or_else(full)?);
+            }
+            staged.push(self.files.stage(folder, record.name, &content)?);
+        }
+        self.sync_blocks(versions())?;
+        for (record, staged) in records.iter().zip(&staged) {
+            self.change_file(folder, record.name, || Staged::install(staged))?;
+        }
+        self.files.sync(folder)
+    }
+
+    /// Saves that a pinned object has been written, or the loss of the index would bring its old bytes back.
+    pub fn record_overwrite(&self, entry: EntryId) -> io::Result<()> {
+        let (folder, name) = (JournalKind::Pins, &hex::encode(entry.0));
+        let _turn = self.turn(folder);
+        // A record that cannot be read brings nothing back.
+        let Ok(mut record) = self.files.read(folder, name) else { return Ok(()) };
+        for Snapshot { record, .. } in &mut record.versions {
+            record.role = Role::Superseded;
+            record.head.arrival.overwritten = true;
+        }
+        let staged = self.files.stage(folder, name, &self.files.seal(folder, name, &record)?)?;
+        self.change_file(folder, name, || staged.install())?;
+        self.files.sync(folder)
+    }
+
+    /// An upload's record has one writer. A pin's has two.
+    fn turn(&self, folder: JournalKind) -> Option<MutexGuard<'_, ()>> {
+        (folder == JournalKind::Pins).then(|| self.writing_pins.lock())
     }
 
     pub fn remove(&self, folder: JournalKind, name: &str) -> io::Result<()> {
-        self.files.remove(folder, name)
+        let _turn = self.turn(folder);
+        self.change_file(folder, name, || self.files.remove(folder, name))
     }
 
-    pub fn has_records(&self, folder: JournalKind) -> bool {
-        self.files.has_any(folder)
+    fn change_file(
+        &self,
+        folder: JournalKind,
+        name: &str,
+        change: impl FnOnce() -> io::Result<()>,
+    ) -> io::Result<()> {
+        let before = self.files.bytes_on_disk(folder, name);
+        let outcome = change();
+        let after = self.files.bytes_on_disk(folder, name);
+        self.space.change_disk_use(HOME, |used| {
+            used.journal_bytes = (used.journal_bytes + after).saturating_sub(before);
+        });
+        if outcome.is_ok() && self.faults.lock().remove(&(folder, name.to_owned())).is_some() {
+            self.index.state().request_scan();
+        }
+        outcome
+    }
+
+    /// False only where the folder is known to hold nothing.
+    pub fn may_have_records(&self, folder: JournalKind) -> bool {
+        self.files.may_have_any(folder)
+    }
+
+    pub fn close(&self) {
+        for folder in JournalKind::ALL {
+            self.files.unmark_if_empty(folder);
+        }
+    }
+
+    /// The names of the records that cannot be read, each with the cause.
+    pub fn unreadable(&self, folder: JournalKind) -> Vec<(String, String)> {
+        let faults = self.faults.lock();
+        let own = faults.iter().filter(|((kind, name), _)| *kind == folder && !name.is_empty());
+        own.map(|((_, name), cause)| (name.clone(), cause.clone())).collect()
+    }
+
+    /// Why a whole folder cannot be read, and the cure.
+    pub fn folder_faults(&self) -> Vec<String> {
+        let describe = |((folder, _), cause): (&(JournalKind, String), &String)| {
+            format!(
+                "{} cannot be listed, so the {} in it are unknown: {cause}; mend it, or if it is gone for good make it anew, and restart",
+                self.files.folder(*folder).display(),
+                folder.name(),
+            )
+        };
+        self.faults.lock().iter().filter(|((_, name), _)| name.is_empty()).map(describe).collect()
+    }
+
+    /// Whether any chunk file may belong to a record that cannot be read for now.
+    pub fn has_faults(&self) -> bool {
+        !self.faults.lock().is_empty()
+    }
+
+    fn record_fault(&self, folder: JournalKind, name: &str, cause: impl ToString) {
+        let cause = cause.to_string();
+        tracing::error!(folder = folder.name(), name, cause, "cannot read the journal");
+        self.faults.lock().insert((folder, name.to_owned()), cause);
     }
 
     /// The records that start-up found in a folder.
-    pub fn take_restored<T: DeserializeOwned>(&self, folder: JournalKind) -> Vec<Restored<T>> {
-        let taken: Vec<_> =
-            self.restored.lock().extract_if(.., |record| record.folder == folder).collect();
-        let decode = |Restored { folder, name, detail, versions }: Restored| Restored {
-            folder,
-            name,
-            detail: detail.and_then(|detail| rmp_serde::from_slice(&detail).ok()),
-            versions,
-        };
-        taken.into_iter().map(decode).collect()
+    pub fn take_restored<T: DeserializeOwned>(
+        &self,
+        folder: JournalKind,
+    ) -> impl Iterator<Item = Restored<T>> {
+        let taken = self.restored.lock().remove(&folder).unwrap_or_default();
+        taken.into_iter().filter_map(move |Restored { name, detail, bytes, is_reachable }| {
+            let detail = rmp_serde::from_slice(&detail);
+            let detail =
+                detail.inspect_err(|error| self.record_fault(folder, &name, error)).ok()?;
+            Some(Restored { name, detail, bytes, is_reachable })
+        })
     }
 
-    /// Syncs a version's files, and describes what they hold.
+    /// An upload's record, and its versions. Not to be called while that record is being changed.
+    pub fn load_unsent<T: DeserializeOwned>(
+        &self,
+        name: &str,
+    ) -> io::Result<(T, Vec<VersionHandle>)> {
+        let JournalRecord { versions, detail } = self.files.read(JournalKind::Uploads, name)?;
+        let detail = rmp_serde::from_slice(&detail).map_err(io::Error::other)?;
+        let versions = versions.into_iter().map(|snapshot| self.unsent_version(snapshot));
+        Ok((detail, versions.collect()))
+    }
+
+    fn describe<T: Serialize>(
+        &self,
+        folder: JournalKind,
+        record: &NewRecord<T>,
+    ) -> io::Result<JournalRecord> {
+        // A write's blocks on a directory that is left out of the settings must stay on record.
+        let is_short =
+            |version: &VersionHandle| version.role() == Role::Unsent && !version.is_complete();
+        let mut earlier = Vec::new();
+        if record.versions.iter().any(is_short) {
+            earlier = self.files.read(folder, record.name)?.versions;
+        }
+        let mut snapshot = |version: &VersionHandle| match earlier
+            .iter()
+            .position(|earlier| earlier.id == version.id)
+        {
+            Some(index) => Ok(earlier.swap_remove(index)),
+            None => self.snapshot(version),
+        };
+        let versions = record.versions.iter().map(&mut snapshot).collect::<io::Result<_>>()?;
+        Ok(JournalRecord { versions, detail: Bytes::copy_from_slice(&encode(record.detail)?) })
+    }
+
+    /// It comes before the sync, so that the record claims no block that was written after that.
     fn snapshot(&self, version: &VersionHandle) -> io::Result<Snapshot> {
         let codec = self.index.codec();
-        let mut chunks = Vec::new();
+        let describe = |chunk| Some((chunk, codec.chunk_record(version, chunk)?));
+        let chunks = version.body().chunks().into_keys().filter_map(describe).collect();
+        let gone = || io::Error::other("the version has been removed");
+        Ok(Snapshot {
+            id: version.id,
+            record: codec.version_record(version).ok_or_else(gone)?,
+            chunks,
+        })
+    }
+
+    fn sync_blocks<'a>(&self, versions: impl Iterator<Item = &'a VersionHandle>) -> io::Result<()> {
+        // A write's blocks never change, and its disk may be away for now.
+        let versions: Vec<_> = versions
+            .filter(|version| version.role() != Role::Unsent || !version.is_synced())
+            .collect();
+        let chunks = || {
+            versions.iter().flat_map(|version| {
+                version.body().chunks().into_iter().map(move |(chunk, disk)| (version, chunk, disk))
+            })
+        };
+        for (version, chunk, _) in chunks() {
+            self.blocks.start_syncing_chunk(version.body(), chunk);
+        }
         let mut dirs = HashSet::new();
-        // What a record has named before is synced, and its disk may be away for now.
-        let is_synced = version.role() == Role::Unsent && version.is_synced();
-        for (chunk, disk) in version.body().chunks() {
-            // Described first, so that the record claims no block that was written after the sync.
-            if let Some(record) = codec.chunk_record(version, chunk) {
-                chunks.push((chunk, record));
-            }
-            if is_synced {
-                continue;
-            }
+        for (version, chunk, disk) in chunks() {
             self.blocks.sync_chunk(version.body(), chunk)?;
             let path = self.blocks.disk(disk).chunk_path(version.id, chunk);
             dirs.extend(path.ancestors().skip(1).take(2).map(PathBuf::from));
@@ -131,116 +290,9 @@ impl Journal {
         for dir in dirs {
             File::open(dir)?.sync_all()?;
         }
-        version.mark_synced();
-        let gone = || io::Error::other("the version has been removed");
-        let record = codec.version_record(version).ok_or_else(gone)?;
-        Ok(Snapshot { id: version.id, record, chunks })
-    }
-
-    /// Every version that a record names or may name. It needs no index.
-    pub fn named_versions(&self) -> HashSet<VersionId> {
-        let mut named = HashSet::new();
-        for (folder, name, record) in self.files.read_all() {
-            match record {
-                Some(record) => named.extend(record.versions.iter().map(|version| version.id)),
-                None => named.extend(self.perhaps_named(folder, &name)),
-            }
+        for version in versions {
+            version.mark_synced();
         }
-        named
-    }
-
-    /// What an unreadable upload record may name: it is called after its entry, as chunk files are.
-    /// The record may be readable again at the next start, so these must stay.
-    fn perhaps_named(&self, folder: JournalKind, name: &str) -> Vec<VersionId> {
-        if folder != JournalKind::Uploads {
-            return Vec::new();
-        }
-        let Some(shard) = name.get(..2) else { return Vec::new() };
-        self.blocks
-            .disk_numbers()
-            .flat_map(|disk| files::list(&self.blocks.disk(disk).chunks_dir().join(shard)))
-            .filter_map(|file| Some(parse_chunk_name(&file.file_name())?.0))
-            .filter(|id| id.to_string().starts_with(name))
-            .collect()
-    }
-
-    /// Runs before anything can be evicted or cleaned up.
-    pub fn replay(&self) {
-        for (folder, name, record) in self.files.read_all() {
-            let restored = self.replay_record(folder, name, record);
-            self.restored.lock().push(restored);
-        }
-    }
-
-    fn replay_record(
-        &self,
-        folder: JournalKind,
-        name: String,
-        record: Option<JournalRecord>,
-    ) -> Restored {
-        let Some(record) = record else {
-            tracing::error!(
-                folder = folder.name(),
-                name,
-                "a journal record is damaged or unreadable"
-            );
-            for id in self.perhaps_named(folder, &name) {
-                self.space.spare(id);
-            }
-            return Restored { folder, name, detail: None, versions: Vec::new() };
-        };
-        let mut versions = Vec::new();
-        for snapshot in record.versions {
-            match self.restore(folder, snapshot) {
-                Ok(version) if folder == JournalKind::Uploads => versions.push(version),
-                Ok(_) => {}
-                Err(error) => {
-                    tracing::error!(%error, folder = folder.name(), name, "cannot restore a version")
-                }
-            }
-        }
-        Restored { folder, name, detail: Some(record.detail), versions }
-    }
-
-    fn restore(&self, folder: JournalKind, snapshot: Snapshot) -> io::Result<VersionHandle> {
-        let Snapshot { id, record, chunks } = snapshot;
-        let entry = self.index.entry_or_empty(id.entry(), &record.name, &record.namespace);
-        let inline = record.body.clone();
-        let records = Records { id, version: encode(&record)?, chunks };
-        let version = entry.find(|version| version.id == id).unwrap_or_else(|| {
-            self.index.codec().add_to_catalog(&records);
-            let version = entry.restore(self.index.codec().decode(record, &records));
-            self.objects.dirty().add_version(&version);
-            for (chunk, _) in &records.chunks {
-                self.objects.dirty().add_chunk(&version, *chunk);
-            }
-            version
-        });
-        self.catch_up(&version, inline, &records.chunks);
-        version.mark_synced();
-        self.objects.keep(&version, folder.keeper(), true);
-        Ok(version)
-    }
-
-    /// The index may have been a moment behind the journal when the process died.
-    fn catch_up(
-        &self,
-        version: &VersionHandle,
-        inline: Option<Bytes>,
-        chunks: &[(u32, ChunkRecord)],
-    ) {
-        let body = version.body();
-        if let Some(content) = inline
-            && body.inline().is_none()
-        {
-            body.set_inline(content);
-            self.objects.dirty().add_version(version);
-        }
-        for (number, chunk) in chunks {
-            let Some(disk) = self.blocks.disk_with(chunk.directory) else { continue };
-            if body.adopt(*number, disk, &chunk.blocks) {
-                self.objects.bodies().account(version, &version.layout.chunk(*number));
-            }
-        }
+        Ok(())
     }
 }

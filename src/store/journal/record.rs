@@ -7,7 +7,7 @@ use crate::store::index::{ChunkRecord, VersionRecord};
 use crate::store::keys::VersionId;
 use crate::store::space::Keeper;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum JournalKind {
     Pins,
     Uploads,
@@ -23,7 +23,7 @@ impl JournalKind {
         }
     }
 
-    pub(super) fn name(self) -> &'static str {
+    pub fn name(self) -> &'static str {
         match self {
             Self::Pins => "pins",
             Self::Uploads => "uploads",

@@ -142,12 +142,13 @@ impl Manifest {
     }
 
     /// Records each step as it ends, so that no step runs on a format that it does not expect.
+    /// After an error, `format` is the last one that was recorded.
     pub fn upgrade(&mut self, dir: &Path, master: &Key, steps: &[Step]) -> Result<(), StoreError> {
         while let Some(step) = steps.get(self.format as usize - 1) {
             tracing::info!(from = self.format, "upgrading the cache's format");
             step(dir, master).at("upgrade the cache in", dir)?;
+            Self { format: self.format + 1, ..self.clone() }.save(dir)?;
             self.format += 1;
-            self.save(dir)?;
         }
         Ok(())
     }

@@ -10,6 +10,9 @@ use super::crypto::Key;
 pub type Step = fn(&Path, &Key) -> io::Result<()>;
 
 /// The first takes format 1 to 2. Adding one raises the format.
-pub const STEPS: &[Step] = &[];
+pub const STEPS: &[Step] = &[
+    // Format 2 reads both kinds of record, and rewriting the index replaces the old kind.
+    |_, _| Ok(()),
+];
 
 pub const FORMAT: u32 = 1 + STEPS.len() as u32;

@@ -31,6 +31,12 @@ impl Hasher {
         Self(distinct.into_iter().map(|algorithm| (algorithm, start(algorithm))).collect())
     }
 
+    pub fn digest(algorithm: Algorithm, bytes: &[u8]) -> Checksums {
+        let mut hasher = Self::new([algorithm]);
+        hasher.update(bytes);
+        hasher.finish()
+    }
+
     pub fn update(&mut self, bytes: &[u8]) {
         for (_, state) in &mut self.0 {
             match state {

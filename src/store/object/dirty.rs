@@ -1,5 +1,6 @@
 //! The entries with changes that the index has yet to save.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::AcqRel;
 
@@ -9,7 +10,7 @@ use super::entry::{Entry, VersionHandle};
 use crate::store::space::WHOLE_RECORD;
 
 #[derive(Default)]
-pub struct DirtyQueue(Mutex<Vec<Arc<Entry>>>);
+pub struct DirtyQueue(Mutex<VecDeque<Arc<Entry>>>);
 
 impl DirtyQueue {
     pub fn add_version(&self, version: &VersionHandle) {
@@ -32,8 +33,8 @@ impl DirtyQueue {
 
     /// The queue holds the entry, so it cannot be loaded anew from records that are out of date.
     pub fn add_entry(&self, entry: &Arc<Entry>) {
-        if !entry.queued.swap(true, AcqRel) {
-            self.0.lock().push(entry.clone());
+        if !entry.holds_unsent && !entry.queued.swap(true, AcqRel) {
+            self.0.lock().push_back(entry.clone());
         }
     }
 
@@ -41,8 +42,7 @@ impl DirtyQueue {
         self.0.lock().len()
     }
 
-    /// The oldest entries. There must be that many, which holds while only one thread takes.
-    pub fn take(&self, count: usize) -> Vec<Arc<Entry>> {
-        self.0.lock().drain(..count).collect()
+    pub fn take_oldest(&self) -> Option<Arc<Entry>> {
+        self.0.lock().pop_front()
     }
 }

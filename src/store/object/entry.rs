@@ -1,4 +1,5 @@
-//! A URL's versions in memory. There is at most one `Entry` for a URL at any time.
+//! A URL's versions in memory. There is at most one `Entry` for a URL at any time, and one for
+//! its unsent writes.
 
 use std::ops::Deref;
 use std::sync::Arc;
@@ -31,6 +32,8 @@ pub struct Entry {
     pub(super) versions: RwLock<Versions>,
     /// It waits in the dirty queue.
     pub(super) queued: AtomicBool,
+    /// It stands beside the URL's real entry, for the bodies of writes. The index never hears of it.
+    pub(super) holds_unsent: bool,
 }
 
 impl Entry {
@@ -50,6 +53,7 @@ impl Entry {
             uncacheable_until: AtomicU64::new(0),
             versions: RwLock::new(versions),
             queued: AtomicBool::new(false),
+            holds_unsent: false,
         }
     }
 

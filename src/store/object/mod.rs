@@ -15,6 +15,7 @@ mod registry;
 mod verifier;
 mod version;
 
+use std::convert::Infallible;
 use std::io;
 use std::sync::Arc;
 
@@ -59,6 +60,8 @@ pub struct Objects {
     space: Arc<Space>,
     layout: Layout,
     registry: Registry,
+    /// The entries that hold the bodies of writes, while anyone holds those.
+    unsent: Registry,
     /// Entries in recent use, by the name that they are served under.
     hot: WeightedCache<Arc<str>, Arc<Entry>>,
     /// Versions with reads that the catalog has yet to hear of.
@@ -86,6 +89,7 @@ impl Objects {
             space,
             layout,
             registry: Registry::default(),
+            unsent: Registry::default(),
             hot: weighted(memory_bytes, TYPICAL_ENTRY_BYTES),
             accessed: Mutex::default(),
             verifier: Verifier::new(bodies.clone(), dirty.clone()),
@@ -119,6 +123,12 @@ impl Objects {
         load: impl FnOnce() -> Result<Entry, E>,
     ) -> Result<Arc<Entry>, E> {
         self.registry.get_or_load(id, load)
+    }
+
+    pub fn unsent_entry(&self, id: EntryId, name: &str, namespace: &str) -> Arc<Entry> {
+        let new = || Entry { holds_unsent: true, ..Entry::new(id, name, namespace, Vec::new()) };
+        let Ok(entry) = self.unsent.get_or_load::<Infallible>(id, || Ok(new()));
+        entry
     }
 
     /// All entries that anyone holds.
@@ -224,8 +234,8 @@ impl Objects {
         let entry = &version.entry;
         let length = version.length();
         let inline = if length <= MAX_INLINE { length as usize } else { 0 };
-        let record_bytes =
-            counted_bytes(256 + entry.name.len() + version.head.load().size() + inline, length);
+        let record = 96 + entry.name.len() + version.head.load().size() / 2 + inline;
+        let record_bytes = if entry.holds_unsent { 0 } else { counted_bytes(record, length) };
         let regions = vec![Region::new(
             WHOLE_RECORD,
             HOME,
@@ -259,17 +269,21 @@ impl Objects {
         Ok(version)
     }
 
-    /// Makes the body of a delivered write the current version of its entry.
-    pub fn promote(&self, version: &VersionHandle, description: Description) {
+    /// Makes the body of a delivered write the current version of the entry that it was drafted for.
+    pub fn promote(&self, draft: &VersionHandle, entry: &Arc<Entry>, description: Description) {
+        let version = VersionHandle { entry: entry.clone(), version: draft.version.clone() };
         version.describe(description);
+        draft.entry.versions.write().list.retain(|other| other.id != draft.id);
         let chunks = version.body().chunks();
-        let mut versions = version.entry.versions.write();
-        self.retire_where(&mut versions, |other| other.id != version.id);
+        let mut versions = entry.versions.write();
+        self.retire_where(&mut versions, |_| true);
         version.unsaved.lock().chunks.extend(chunks.into_keys());
         version.set_role(Role::Current);
+        versions.list.push(version.version.clone());
         drop(versions);
-        self.dirty.add_version(version);
-        self.keep_hot(&version.entry);
+        self.keep(&version, Keeper::Upload, false);
+        self.dirty.add_version(&version);
+        self.keep_hot(entry);
     }
 
     pub fn update_head(&self, version: &VersionHandle, head: Head) {
@@ -335,6 +349,20 @@ impl Objects {
         self.retire_where(&mut versions, |_| true);
         drop(versions);
         self.dirty.add_entry(entry);
+    }
+
+    /// The same after a write that the origin has carried out, so that not even a pin serves the old bytes.
+    /// True if there is a pin.
+    pub fn overwrite(&self, entry: &Arc<Entry>) -> bool {
+        self.invalidate(entry);
+        let mut pinned = entry.all();
+        pinned.retain(|version| version.role() == Role::Superseded);
+        for version in &pinned {
+            let mut head = (**version.head.load()).clone();
+            head.arrival.overwritten = true;
+            self.update_head(version, head);
+        }
+        !pinned.is_empty()
     }
 
     /// A kept version stays: an unsent one as it is, and a pinned one superseded.

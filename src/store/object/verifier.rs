@@ -102,9 +102,8 @@ impl Verifier {
         if let Some(body) = version.body().inline()
             && !version.awaits_verification()
         {
-            let mut hasher = Hasher::new([Algorithm::Sha256]);
-            hasher.update(body);
-            version.change_integrity(|integrity| integrity.computed.extend(hasher.finish()));
+            let computed = Hasher::digest(Algorithm::Sha256, body);
+            version.change_integrity(|integrity| integrity.computed.extend(computed));
             return;
         }
         let mut waiting = self.waiting.lock();

@@ -74,8 +74,7 @@ impl Query<'_> {
     }
 
     fn selects(&self, item: &Item) -> bool {
-        let is_unsent = item.keepers & Keeper::Upload.bit() != 0;
-        !is_unsent && (!self.pinned_only || item.keepers != 0) && (self.matches)(&item.name)
+        !item.is_unsent() && (!self.pinned_only || item.keepers != 0) && (self.matches)(&item.name)
     }
 }
 

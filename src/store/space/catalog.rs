@@ -8,14 +8,21 @@ use smallvec::SmallVec;
 
 use super::item::{Item, Keeper, Listing, MAX_NAME, Recency, Region, WHOLE_RECORD};
 use super::lru::{Cursor, Ghosts, Place, SegmentedLru, Tier};
+use super::names::NameFilter;
 use super::slab::Slab;
 use crate::store::blocks::{DiskNumber, HOME};
 use crate::store::keys::{EntryId, VersionId};
 
-/// sled takes up to this many times its live records on disk before it is compacted.
-pub const INDEX_FACTOR: u64 = 3;
+/// What the index is charged for its live records: it is rewritten at two and a half times their
+/// size, and the copy takes up to twice their size beside it.
+pub fn index_charge(record_bytes: u64) -> u64 {
+    record_bytes * 9 / 2
+}
+
 /// What sled takes with no records.
 pub const INDEX_BASE: u64 = 1 << 20;
+/// sled grows by half a mebibyte at a time, several times in one commit.
+const INDEX_STEPS: u64 = 3 << 19;
 
 /// A use is written to the index when it falls in a later period than the last one.
 const SAVE_PERIOD: u64 = 10 * 60 * 1000;
@@ -34,6 +41,27 @@ pub struct DiskUse {
     pub block_bytes: u64,
     /// Promised to writes under way, or held by removed versions that are still being read.
     pub transient_bytes: u64,
+    pub journal_bytes: u64,
+    /// Chunk files that only an unreadable journal can name.
+    pub unowned_bytes: u64,
+    /// Folders, small files and an index that was set aside.
+    pub overhead_bytes: u64,
+}
+
+impl DiskUse {
+    /// What is neither blocks nor the index.
+    pub fn other_bytes(&self) -> u64 {
+        self.journal_bytes + self.unowned_bytes + self.overhead_bytes
+    }
+}
+
+/// How large the index may be with today's records.
+#[derive(Clone, Copy)]
+pub struct IndexBudget {
+    /// Beyond this it is rewritten.
+    pub files: u64,
+    /// What the copy may take meanwhile.
+    pub copy: u64,
 }
 
 /// The bytes that a removed version still takes on each disk.
@@ -56,11 +84,12 @@ pub struct Catalog {
     slots: HashTable<u32>,
     queues: BTreeMap<(DiskNumber, u16), SegmentedLru>,
     ghosts: Ghosts,
+    pub names: NameFilter,
     regions: usize,
     namespaces: Vec<NamespaceUse>,
     disks: Vec<DiskUse>,
-    /// What the index was last found to take beyond its estimate.
-    index_excess: u64,
+    /// What the index was last found to take.
+    index_bytes: u64,
     /// Removed versions whose files stay for their readers.
     lingering: HashSet<VersionId>,
     /// While the index is still being read: the versions removed meanwhile, which must stay so.
@@ -171,13 +200,35 @@ impl Catalog {
         !self.lingering.is_empty()
     }
 
-    pub fn set_index_excess(&mut self, bytes: u64) {
-        self.index_excess = bytes;
+    pub fn set_index_bytes(&mut self, bytes: u64) {
+        self.index_bytes = bytes;
     }
 
-    /// What the index may grow to with today's records.
-    pub fn index_estimate(&self) -> u64 {
-        INDEX_BASE + INDEX_FACTOR * self.record_bytes()
+    pub fn change_disk_use(&mut self, disk: DiskNumber, change: impl FnOnce(&mut DiskUse)) {
+        change(&mut self.disks[usize::from(disk)]);
+    }
+
+    pub fn index_budget(&self) -> IndexBudget {
+        let live = self.record_bytes();
+        let steps = INDEX_STEPS.min(8 * live);
+        IndexBudget { files: INDEX_BASE + steps / 2 + live * 5 / 2, copy: steps + live * 2 }
+    }
+
+    /// What the index takes beyond its budget until it is rewritten. Evicting would not free it.
+    pub fn index_excess(&self, disk: DiskNumber) -> u64 {
+        if disk == HOME && !self.is_loading() {
+            self.index_bytes.saturating_sub(self.index_budget().files)
+        } else {
+            0
+        }
+    }
+
+    /// Whether any of an entry's versions is an unsent write.
+    pub fn has_unsent(&self, entry: EntryId) -> bool {
+        let is_unsent = |item: &Item| item.id.entry() == entry && item.is_unsent();
+        self.slots
+            .find(hash(entry), |&slot| self.items[slot].as_ref().is_some_and(is_unsent))
+            .is_some()
     }
 
     pub fn record_bytes(&self) -> u64 {
@@ -188,8 +239,9 @@ impl Catalog {
     /// files do not shrink at the moment a record goes.
     pub fn charged(&self, disk: DiskNumber) -> u64 {
         let used = self.disks[usize::from(disk)];
-        let index = if disk == HOME { self.index_estimate() + self.index_excess } else { 0 };
-        used.block_bytes + used.transient_bytes + index
+        let budget = self.index_budget();
+        let index = if disk == HOME { budget.files + budget.copy } else { 0 };
+        used.block_bytes + used.transient_bytes + used.other_bytes() + index
     }
 
     /// Does nothing for a version that it knows already.
@@ -202,7 +254,8 @@ impl Catalog {
         }
         let namespace = self.namespace(listing.namespace);
         self.namespaces[usize::from(namespace)].versions += 1;
-        let name = name[..name.floor_char_boundary(MAX_NAME)].into();
+        let name: Box<str> = name[..name.floor_char_boundary(MAX_NAME)].into();
+        self.names.count(&name, 1);
         let slot = self.items.insert(Item {
             id,
             name,
@@ -255,6 +308,7 @@ impl Catalog {
         }
         if let Some(item) = self.items.remove(slot) {
             self.namespaces[usize::from(item.namespace)].versions -= 1;
+            self.names.count(&item.name, -1);
         }
         footprint.into_iter().collect()
     }
@@ -367,7 +421,7 @@ impl Catalog {
                 let (tier, place) =
                     queues.next(&cursors.get(&number).copied().unwrap_or_default())?;
                 let namespace = &self.namespaces[usize::from(number)];
-                let bytes = namespace.block_bytes + INDEX_FACTOR * namespace.record_bytes;
+                let bytes = namespace.block_bytes + index_charge(namespace.record_bytes);
                 Some((
                     (tier == Tier::Marked, bytes.checked_div(namespace.weight).unwrap_or(u64::MAX)),
                     number,

@@ -70,6 +70,12 @@ pub struct Item {
     pub regions: SmallVec<[Region; 1]>,
 }
 
+impl Item {
+    pub fn is_unsent(&self) -> bool {
+        self.keepers & Keeper::Upload.bit() != 0
+    }
+}
+
 /// A version as it is handed to the catalog.
 pub struct Listing<'a> {
     pub id: VersionId,

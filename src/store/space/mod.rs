@@ -7,8 +7,10 @@ mod browse;
 mod catalog;
 mod item;
 mod lru;
+mod names;
 mod slab;
 
+use std::collections::HashSet;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -19,16 +21,18 @@ use tokio::sync::Notify;
 use browse::Pager;
 pub use browse::{Bookmark, CatalogSummary, Query, SortBy};
 use catalog::{Catalog, Cursors, INDEX_BASE};
-pub use catalog::{DiskUse, Footprint, INDEX_FACTOR, NamespaceUse, Victim};
+pub use catalog::{DiskUse, Footprint, IndexBudget, NamespaceUse, Victim, index_charge};
 use item::{Item, MAX_NAME};
 pub use item::{Keeper, Listing, Recency, Region, WHOLE_RECORD};
 pub use lru::Tier;
 
+use crate::config::below;
+use crate::policy::spelling::loose;
 use crate::store::blocks::{Blocks, DiskNumber, HOME, Limits, MAX_INLINE};
 use crate::store::keys::{EntryId, VersionId};
 
 /// Stands for a version's chunk records in the catalog's sums.
-const CHUNK_RECORD_BYTES: usize = 160;
+const CHUNK_RECORD_BYTES: usize = 120;
 
 /// What the catalog counts for a version whose own record has this size.
 pub fn counted_bytes(record: usize, length: u64) -> usize {
@@ -164,18 +168,17 @@ impl Space {
         footprint.iter().any(|&(_, bytes)| bytes > 0)
     }
 
-    /// Keeps scans from deleting a version's files, though it may be unlisted.
-    pub fn spare(&self, id: VersionId) {
-        self.catalog.lock().start_lingering(id);
-    }
-
     pub fn has_lingering(&self) -> bool {
         self.catalog.lock().has_lingering()
     }
 
-    /// What the index was found to take beyond its estimate.
-    pub fn set_index_excess(&self, bytes: u64) {
-        self.catalog.lock().set_index_excess(bytes);
+    pub fn set_index_bytes(&self, bytes: u64) {
+        self.catalog.lock().set_index_bytes(bytes);
+    }
+
+    /// For what belongs to no version.
+    pub fn change_disk_use(&self, disk: DiskNumber, change: impl FnOnce(&mut DiskUse)) {
+        self.catalog.lock().change_disk_use(disk, change);
     }
 
     /// The catalog is whole, so eviction can begin.
@@ -196,6 +199,20 @@ impl Space {
 
     pub fn is_kept(&self, id: VersionId) -> bool {
         self.catalog.lock().get(id).is_some_and(|item| item.keepers != 0)
+    }
+
+    pub fn has_unsent(&self, entry: EntryId) -> bool {
+        self.catalog.lock().has_unsent(entry)
+    }
+
+    pub fn count_unsent_below(&self, prefix: &str) -> u64 {
+        let mut entries = HashSet::new();
+        self.for_each_item(|item| {
+            if item.is_unsent() && below(&item.name, prefix.trim_end_matches('/')).is_some() {
+                entries.insert(item.id.entry());
+            }
+        });
+        entries.len() as u64
     }
 
     pub fn request_repair(&self) {
@@ -227,14 +244,8 @@ impl Space {
         self.catalog.lock().namespaces().to_vec()
     }
 
-    /// What the index may grow to with today's records.
-    pub fn index_estimate(&self) -> u64 {
-        self.catalog.lock().index_estimate()
-    }
-
-    /// Whether the index's disk is down to its floor of free space.
-    pub fn is_out_of_space(&self) -> bool {
-        self.blocks.disk(HOME).limits(0).limit == 0
+    pub fn index_budget(&self) -> IndexBudget {
+        self.catalog.lock().index_budget()
     }
 
     /// The writable disk that is emptiest for its size, so that all fill and turn over together.
@@ -281,8 +292,9 @@ impl Space {
         }
         // Only as much as lets this write go on; the background does the rest.
         self.wake_evictor();
+        let excess = self.catalog.lock().index_excess(disk);
         let floor = limits.low.min(limits.limit.saturating_sub(bytes));
-        evict_to(limits.limit.saturating_sub(4 * bytes).max(floor));
+        evict_to(limits.limit.saturating_sub(excess + 4 * bytes).max(floor));
         self.try_reserve(disk, bytes, self.usage(disk).1)
     }
 
@@ -294,7 +306,7 @@ impl Space {
             let written = self.written_while_loading.fetch_add(bytes, Relaxed);
             charged = charged.max(limits.high + written);
         }
-        if charged + bytes > limits.limit {
+        if charged + catalog.index_excess(disk) + bytes > limits.limit {
             return None;
         }
         catalog.reserve(disk, bytes);
@@ -336,7 +348,7 @@ impl Space {
         let catalog = self.catalog.lock();
         let is_met = match goal {
             Goal::Charged(target) => catalog.charged(disk) <= target,
-            Goal::Index(target) => catalog.record_bytes() * INDEX_FACTOR <= target,
+            Goal::Index(target) => index_charge(catalog.record_bytes()) <= target,
         };
         if is_met { None } else { catalog.next_victim(disk, cursors) }
     }
@@ -396,6 +408,25 @@ impl Space {
         let mut ids = Vec::new();
         self.for_each_item(|item| {
             if item.name.starts_with(start) {
+                ids.push(item.id);
+            }
+        });
+        ids
+    }
+
+    /// The versions whose names may be another spelling of a loose path or, with `or_below`, lie below it.
+    pub fn perhaps_at(&self, path: &str, or_below: bool) -> Vec<VersionId> {
+        let mut ids = Vec::new();
+        if !self.catalog.lock().names.may_hold(path, or_below) {
+            return ids;
+        }
+        self.for_each_item(|item| {
+            let own = loose(&item.name);
+            // The cut may have split an escape.
+            let start = &own[..own.floor_char_boundary(own.len().saturating_sub(6))];
+            if below(&own, path).is_some_and(|rest| or_below || rest.is_empty())
+                || (names::is_cut(&item.name) && path.starts_with(start))
+            {
                 ids.push(item.id);
             }
         });

@@ -4,12 +4,15 @@ use std::sync::Arc;
 
 use http::{HeaderMap, StatusCode};
 
-use super::pin::{Pin, Record};
+use super::pin::{Condition, Record};
 use super::table::PinTable;
 use crate::cache::{Engine, Located, Problem, Purpose};
 use crate::origin::Failure;
-use crate::upkeep::jobs::Job;
+use crate::upkeep::jobs::{Job, JobKind, JobPermit};
 use crate::upkeep::prefetch;
+
+/// Up to this length, fetching again after a crash costs less than recording the start would.
+const QUICKLY_FETCHED: u64 = 1 << 20;
 
 pub struct PinFetch {
     pub engine: Arc<Engine>,
@@ -19,11 +22,27 @@ pub struct PinFetch {
 }
 
 impl PinFetch {
+    /// Joins the job that is under way, if there is one. None if there is no such pin.
+    pub fn start(self, permit: JobPermit) -> Option<Arc<Job>> {
+        let (table, name) = (self.table.clone(), self.name.clone());
+        table.with_pin(&name, |pin| {
+            if !pin.is_fetching() {
+                pin.sound = false;
+                let object = pin.record.object.clone();
+                pin.job = Some(permit.start(JobKind::Pin, object, |job| self.run(job)));
+            }
+            pin.job.clone()
+        })?
+    }
+
     /// A pin that was never whole, and cannot become so, is taken back. Any other is tried again.
-    pub async fn run(self, job: Arc<Job>) -> Result<(), Problem> {
+    async fn run(self, job: Arc<Job>) -> Result<(), Problem> {
         let Self { table, name, .. } = &self;
         let Err(mut problem) = self.fetch(&job).await else {
-            table.with_pin(name, Pin::clear_failures);
+            table.with_pin(name, |pin| {
+                pin.clear_failures();
+                pin.condition = Condition::Whole;
+            });
             return Ok(());
         };
         let hopeless =
@@ -54,6 +73,9 @@ impl PinFetch {
                 record.next = (record.whole != Some(id)).then_some(id);
             };
             table.amend(name, begin).await?;
+            if version.length() > QUICKLY_FETCHED {
+                table.save(name).await?;
+            }
             let held = version.clone();
             engine.on_disk(move |store| store.drop_unreachable_blocks(&held)).await?;
             match prefetch::fill(&opened, 0..version.length(), job).await {
@@ -68,7 +90,9 @@ impl PinFetch {
                     record.whole = Some(id);
                     record.next = None;
                 };
-                return table.amend(name, finish).await;
+                table.amend(name, finish).await?;
+                job.end_turn();
+                return table.save(name).await;
             }
         }
         Err(Problem::new(

@@ -11,11 +11,12 @@ mod table;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::jobs::{Job, JobKind, JobPermit, Jobs};
+use super::jobs::{Job, JobPermit, Jobs};
 use crate::cache::{Engine, Located, Problem};
+use crate::origin::Failure;
 use fetch::PinFetch;
 pub use pin::PinInfo;
-use pin::{Pin, Record};
+use pin::{Condition, Pin, Record};
 use table::{PinTable, unpinned};
 
 const POLL_EVERY: Duration = Duration::from_millis(500);
@@ -41,17 +42,42 @@ impl Pins {
         self.table.count_and_bytes()
     }
 
-    /// Returns once the pin would survive a crash.
-    pub async fn pin(&self, object: Located, permit: JobPermit) -> Result<Arc<Job>, Problem> {
-        let name = self.name_of(&object).await?;
-        self.table.add(&name, object.target.to_string()).await?;
-        self.start(&name, object, permit).ok_or_else(unpinned)
+    /// Why health is degraded, if pins are lost, damaged or out of reach.
+    pub async fn health_problem(&self) -> Option<String> {
+        if self.engine.store.is_ready() {
+            self.table.load().await;
+        }
+        let count = self.table.count_faulty();
+        (count > 0)
+            .then(|| format!("pins that cannot be served: {count}; see `rangecache ls --pinned`"))
+    }
+
+    /// Returns once the pins would survive a crash.
+    pub async fn pin(&self, objects: Vec<(Located, JobPermit)>) -> Result<Vec<Arc<Job>>, Problem> {
+        self.table.load().await;
+        for (object, _) in &objects {
+            self.table.add(&self.engine.entry_name(object), object.target.to_string());
+        }
+        // In a task of its own, so that a caller who leaves strands no pin without a job.
+        let (engine, table) = (self.engine.clone(), self.table.clone());
+        let accept = async move {
+            let mut jobs = Vec::new();
+            for (object, permit) in objects {
+                let name = engine.entry_name(&object);
+                let saved = table.save(&name).await;
+                let fetch = PinFetch { engine: engine.clone(), table: table.clone(), name, object };
+                jobs.push(saved.and_then(|()| fetch.start(permit).ok_or_else(unpinned)));
+            }
+            jobs.into_iter().collect()
+        };
+        let closing = || Failure::local("the cache is closing");
+        self.engine.spawn(accept).await.ok().flatten().ok_or_else(closing)?
     }
 
     /// False if it was not pinned. The bytes stay as ordinary cached ones.
     pub async fn unpin(&self, object: &Located) -> Result<bool, Problem> {
-        let name = self.name_of(object).await?;
-        self.remove(name).await
+        self.table.load().await;
+        self.remove(self.engine.entry_name(object)).await
     }
 
     /// Also removes a pin whose namespace is no longer configured.
@@ -89,24 +115,21 @@ impl Pins {
     }
 
     async fn check(&self, name: String, record: Record) {
-        let target = record.object.clone();
-        if self.engine.on_disk(move |store| record.is_satisfied(store)).await.unwrap_or(true) {
-            self.table.with_pin(&name, |pin| pin.sound = true);
+        let (engine, table) = (self.engine.clone(), self.table.clone());
+        let Ok(object) = engine.locate(&record.object) else { return };
+        let Ok(condition) = engine.on_disk(move |store| record.condition(store)).await else {
             return;
-        }
-        // With another origin configured, the same path would be another object.
-        let Ok(object) = self.engine.locate(&target) else { return };
-        if !self.engine.config.offline
-            && self.name_of(&object).await.is_ok_and(|current| current == name)
+        };
+        table.with_pin(&name, |pin| {
+            pin.sound = condition == Condition::Whole;
+            pin.condition = condition.clone();
+        });
+        if condition != Condition::Whole
+            && !engine.config.offline
             && let Ok(permit) = self.jobs.permit("pins")
         {
-            self.start(&name, object, permit);
+            PinFetch { engine, table, name, object }.start(permit);
         }
-    }
-
-    async fn name_of(&self, object: &Located) -> Result<String, Problem> {
-        self.table.load().await;
-        Ok(hex::encode(self.engine.entry(&object.origin, object.target.as_str()).await?.id.0))
     }
 
     async fn remove(&self, name: String) -> Result<bool, Problem> {
@@ -115,23 +138,5 @@ impl Pins {
             job.cancel().await;
         }
         Ok(true)
-    }
-
-    /// Joins the job that is under way, if there is one. None if there is no such pin.
-    fn start(&self, name: &str, object: Located, permit: JobPermit) -> Option<Arc<Job>> {
-        let fetch = PinFetch {
-            engine: self.engine.clone(),
-            table: self.table.clone(),
-            name: name.to_owned(),
-            object,
-        };
-        self.table.with_pin(name, |pin| {
-            if !pin.is_fetching() {
-                pin.sound = false;
-                let object = pin.record.object.clone();
-                pin.job = Some(permit.start(JobKind::Pin, object, |job| fetch.run(job)));
-            }
-            pin.job.clone()
-        })?
     }
 }

@@ -13,7 +13,7 @@ use crate::upkeep::jobs::Job;
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 const LONGEST_RETRY: Duration = Duration::from_secs(300);
 
-#[derive(Clone, Default, Serialize, Deserialize)]
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Record {
     pub object: String,
     /// The version that was last fetched to its end.
@@ -34,14 +34,47 @@ impl Record {
         ids.filter_map(|id| store.version(id).ok().flatten()).collect()
     }
 
-    /// Whether the version is whole, current and on a disk that is there.
-    pub fn is_satisfied(&self, store: &Store) -> bool {
-        if self.next.is_some() {
-            return false;
+    /// It blocks.
+    pub fn condition(&self, store: &Store) -> Condition {
+        let Some(id) = self.whole else { return Condition::Unfinished };
+        let Some(version) = store.version(id).ok().flatten() else { return Condition::Damaged };
+        if version.head.load().arrival.overwritten {
+            Condition::Overwritten
+        } else if !version.is_complete() || !store.has_files(&version) {
+            Condition::Damaged
+        } else if self.next.is_some() || version.role() != Role::Current {
+            Condition::Superseded
+        } else {
+            Condition::Whole
         }
-        self.versions(store).first().is_some_and(|version| {
-            version.is_complete() && version.role() == Role::Current && store.is_reachable(version)
-        })
+    }
+}
+
+/// How a pin stood when it was last looked at.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub enum Condition {
+    #[default]
+    Whole,
+    Unfinished,
+    /// It is whole, and the origin has a newer version.
+    Superseded,
+    /// A write through the cache has replaced or deleted the object.
+    Overwritten,
+    Damaged,
+    /// The same path is now another origin's, or nobody's.
+    Unconfigured,
+    Unreadable(String),
+}
+
+impl Condition {
+    /// The mishap that keeps a pin from being served, with its cure.
+    pub fn fault(&self) -> Option<String> {
+        match self {
+            Self::Damaged => Some("some of its bytes are damaged or on an absent directory, until they are fetched again".into()),
+            Self::Unconfigured => Some("its origin is no longer configured; configure that again, or unpin it".into()),
+            Self::Unreadable(cause) => Some(format!("its record cannot be read: {cause}; pin its object again, or unpin this name")),
+            _ => None,
+        }
     }
 }
 
@@ -58,8 +91,13 @@ pub struct PinInfo {
 #[derive(Default)]
 pub struct Pin {
     pub record: Record,
+    /// What the journal holds, which may be a moment behind.
+    pub saved: Option<Record>,
+    /// Its last change could not be saved.
+    pub was_rolled_back: bool,
+    pub condition: Condition,
     pub job: Option<Arc<Job>>,
-    /// Nothing is known to be wrong with it.
+    /// Nothing can have changed since it was last looked at.
     pub sound: bool,
     failures: u32,
     retry_at: Option<Instant>,
@@ -68,16 +106,26 @@ pub struct Pin {
 
 impl Pin {
     pub fn new(record: Record) -> Self {
-        Self { record, ..Self::default() }
+        Self { saved: Some(record.clone()), record, ..Self::default() }
     }
 
     pub fn info(&self, store: &Store) -> PinInfo {
         PinInfo {
             object: self.record.object.clone(),
-            available: self.record.whole.is_some_and(|id| store.is_kept(id)),
+            available: self
+                .saved
+                .as_ref()
+                .and_then(|saved| saved.whole)
+                .is_some_and(|id| store.is_kept(id))
+                && matches!(self.condition, Condition::Whole | Condition::Superseded),
             fetching: self.is_fetching(),
             bytes: self.record.bytes,
-            error: self.error.clone(),
+            error: self
+                .condition
+                .fault()
+                .into_iter()
+                .chain(self.error.clone())
+                .reduce(|a, b| a + "; " + &b),
         }
     }
 

@@ -1,6 +1,9 @@
 //! The pins that exist: in memory, and in the store's journal.
+//!
+//! A change is made in memory at once. Whoever then waits for the disk saves everyone's changes in
+//! one batch, so that many pins share their syncs.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
 
@@ -8,104 +11,168 @@ use http::StatusCode;
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
-use super::pin::{Pin, PinInfo, Record};
+use super::pin::{Condition, Pin, PinInfo, Record};
 use crate::cache::{Engine, Problem};
 use crate::config::show_size;
 use crate::origin::Failure;
-use crate::store::{JournalKind, Store, UNKNOWN, VersionHandle};
+use crate::store::{JournalKind, NewRecord, Store, UNKNOWN, VersionHandle};
+
+const FOLDER: JournalKind = JournalKind::Pins;
+/// Each record of a batch holds a descriptor.
+const BATCH: usize = 64;
+
+#[derive(Default)]
+struct State {
+    /// By the name in the journal, which is the entry's id.
+    pins: BTreeMap<String, Pin>,
+    unsaved: BTreeSet<String>,
+    /// What all records have been promised.
+    bytes: u64,
+    last_error: String,
+}
+
+impl State {
+    fn set_record(&mut self, name: &str, record: Record) {
+        let Some(pin) = self.pins.get_mut(name) else { return };
+        self.bytes = self.bytes - pin.record.bytes + record.bytes;
+        pin.record = record;
+    }
+
+    fn remove(&mut self, name: &str) -> Option<Pin> {
+        self.unsaved.remove(name);
+        self.pins.remove(name).inspect(|pin| self.bytes -= pin.record.bytes)
+    }
+}
 
 pub struct PinTable {
     engine: Arc<Engine>,
-    /// By the name in the journal, which is the entry's id.
-    pins: Mutex<BTreeMap<String, Pin>>,
+    state: Mutex<State>,
     loaded: OnceCell<()>,
+    /// Held to change which versions a pin keeps.
+    keeping: Mutex<()>,
     /// Orders changes to the journal, so that an unpin cannot be overwritten by a job's last write.
-    writing: Mutex<()>,
+    writing: Arc<tokio::sync::Mutex<()>>,
 }
 
 impl PinTable {
     pub fn new(engine: &Arc<Engine>) -> Self {
         Self {
             engine: engine.clone(),
-            pins: Mutex::default(),
+            state: Mutex::default(),
             loaded: OnceCell::new(),
-            writing: Mutex::default(),
+            keeping: Mutex::default(),
+            writing: Arc::default(),
         }
     }
 
     pub async fn load(&self) {
         let load = || async {
-            self.engine.store.ready().await;
-            let saved = self.engine.store.take_journal_records::<Record>(JournalKind::Pins);
-            let mut pins = self.pins.lock();
-            for restored in saved {
-                if let Some(record) = restored.detail {
-                    pins.insert(restored.name, Pin::new(record));
-                }
+            let store = &self.engine.store;
+            store.ready().await;
+            let mut state = self.state.lock();
+            for restored in store.take_journal_records::<Record>(FOLDER) {
+                let mut pin = Pin::new(restored.detail);
+                pin.condition = match &pin.record {
+                    record if !self.is_configured(&restored.name, record) => {
+                        Condition::Unconfigured
+                    }
+                    Record { whole: Some(_), next: None, .. } if !restored.is_reachable => {
+                        Condition::Damaged
+                    }
+                    _ => Condition::Whole,
+                };
+                state.bytes += pin.record.bytes;
+                state.pins.insert(restored.name, pin);
+            }
+            for (name, cause) in store.unreadable_journal_records(FOLDER) {
+                let mut pin =
+                    Pin::new(Record { object: format!("pins/{name}"), ..Record::default() });
+                pin.condition = Condition::Unreadable(cause);
+                state.pins.insert(name, pin);
             }
         };
         self.loaded.get_or_init(load).await;
     }
 
+    /// With another origin configured, the same path would be another object.
+    fn is_configured(&self, name: &str, record: &Record) -> bool {
+        self.engine
+            .locate(&record.object)
+            .is_ok_and(|object| self.engine.entry_name(&object) == name)
+    }
+
     pub fn list(&self) -> Vec<PinInfo> {
-        self.pins.lock().values().map(|pin| pin.info(&self.engine.store)).collect()
+        self.state.lock().pins.values().map(|pin| pin.info(&self.engine.store)).collect()
     }
 
     pub fn count_and_bytes(&self) -> (u64, u64) {
-        let pins = self.pins.lock();
-        (pins.len() as u64, pins.values().map(|pin| pin.record.bytes).sum())
+        let state = self.state.lock();
+        (state.pins.len() as u64, state.bytes)
+    }
+
+    pub fn count_faulty(&self) -> usize {
+        self.state.lock().pins.values().filter(|pin| pin.condition.fault().is_some()).count()
     }
 
     /// The name of the first pin that passes the test.
     pub fn find(&self, test: impl Fn(&Pin) -> bool) -> Option<String> {
-        self.pins.lock().iter().find(|(_, pin)| test(pin)).map(|(name, _)| name.clone())
+        self.state.lock().pins.iter().find(|(_, pin)| test(pin)).map(|(name, _)| name.clone())
     }
 
     /// For what is not journalled. None if there is no such pin.
     pub fn with_pin<T>(&self, name: &str, work: impl FnOnce(&mut Pin) -> T) -> Option<T> {
-        self.pins.lock().get_mut(name).map(work)
+        self.state.lock().pins.get_mut(name).map(work)
     }
 
     pub fn doubt_all(&self) {
-        for pin in self.pins.lock().values_mut() {
+        for pin in self.state.lock().pins.values_mut() {
             pin.sound = false;
         }
     }
 
     pub fn due_for_check(&self) -> Vec<(String, Record)> {
-        let pins = self.pins.lock();
-        let due = pins.iter().filter(|(_, pin)| pin.is_due_for_check());
+        let state = self.state.lock();
+        let can_be_mended = |pin: &Pin| {
+            !matches!(pin.condition, Condition::Unconfigured | Condition::Unreadable(_))
+        };
+        let due = state.pins.iter().filter(|(_, pin)| pin.is_due_for_check() && can_be_mended(pin));
         due.map(|(name, pin)| (name.clone(), pin.record.clone())).collect()
     }
 
-    /// Returns once the pin would survive a crash.
-    pub async fn add(self: &Arc<Self>, name: &str, object: String) -> Result<(), Problem> {
-        self.pins.lock().entry(name.to_owned()).or_default();
-        self.amend(name, |record| record.object = object).await
+    /// It is durable after `save`. Until a job has it, `watch` leaves it alone.
+    pub fn add(&self, name: &str, object: String) {
+        let mut state = self.state.lock();
+        let pin = state.pins.entry(name.to_owned()).or_default();
+        pin.record.object = object;
+        pin.sound |= pin.saved.is_none();
+        if matches!(pin.condition, Condition::Unreadable(_)) {
+            pin.condition = Condition::Unfinished;
+        }
+        state.unsaved.insert(name.to_owned());
     }
 
     pub async fn remove(self: &Arc<Self>, name: String) -> Result<Option<Pin>, Problem> {
-        let this = self.clone();
+        let (this, writing) = (self.clone(), self.writing.clone().lock_owned().await);
         let remove = move |store: &Store| -> io::Result<Option<Pin>> {
-            let _writing = this.writing.lock();
-            store.remove_journal_record(JournalKind::Pins, &name)?;
-            let pin = this.pins.lock().remove(&name);
-            for version in pin.iter().flat_map(|pin| pin.record.versions(store)) {
-                store.keep(&version, JournalKind::Pins, false);
+            let _writing = writing;
+            store.remove_journal_record(FOLDER, &name)?;
+            let _keeping = this.keeping.lock();
+            let pin = this.state.lock().remove(&name);
+            for record in pin.iter().flat_map(|pin| pin.saved.iter().chain([&pin.record])) {
+                this.release(store, &name, record);
             }
             Ok(pin)
         };
         Ok(self.engine.on_disk(remove).await?.map_err(Failure::local)?)
     }
 
-    /// Changes a pin's record, keeps the versions that it now names, and lets go of the others.
+    /// Changes a pin's record and keeps the versions that it now names. It is durable after `save`.
     pub async fn amend(
         self: &Arc<Self>,
         name: &str,
         edit: impl FnOnce(&mut Record) + Send + 'static,
     ) -> Result<(), Problem> {
-        let this = self.clone();
-        let name = name.to_owned();
+        let (this, name) = (self.clone(), name.to_owned());
         self.engine.on_disk(move |store| this.amend_on_disk(store, &name, edit)).await?
     }
 
@@ -115,24 +182,21 @@ impl PinTable {
         name: &str,
         edit: impl FnOnce(&mut Record),
     ) -> Result<(), Problem> {
-        let _writing = self.writing.lock();
+        let _keeping = self.keeping.lock();
         let old = self.with_pin(name, |pin| pin.record.clone()).ok_or_else(unpinned)?;
         let mut new = old.clone();
         edit(&mut new);
-        let versions = new.versions(store);
-        new.bytes =
-            of_known_length(&versions).map(|version| store.disk_size(version.length())).sum();
+        let versions = of_known_length(new.versions(store));
+        new.bytes = versions.iter().map(|version| store.disk_size(version.length())).sum();
         self.check_room(store, &old, &new)?;
-        for version in &versions {
-            store.keep(version, JournalKind::Pins, true);
+        for version in new.versions(store) {
+            store.keep(&version, FOLDER, true);
         }
-        let journalled: Vec<_> = of_known_length(&versions).collect();
-        if let Err(error) = store.save_journal_record(JournalKind::Pins, name, &new, &journalled) {
-            self.adopt(store, name, old, &new);
-            let detail = format!("cannot record the pin: {error}");
-            return Err(Problem::new(StatusCode::INSUFFICIENT_STORAGE, detail));
-        }
-        self.adopt(store, name, new, &old);
+        let mut state = self.state.lock();
+        state.set_record(name, new);
+        state.unsaved.insert(name.to_owned());
+        drop(state);
+        self.release(store, name, &old);
         Ok(())
     }
 
@@ -154,24 +218,95 @@ impl PinTable {
         Err(Problem::new(StatusCode::INSUFFICIENT_STORAGE, detail))
     }
 
-    /// Makes `standing` the pin's record, and lets go of the versions that only `dropped` names.
-    fn adopt(&self, store: &Store, name: &str, standing: Record, dropped: &Record) {
-        for version in dropped.versions(store) {
-            if !standing.names(version.id) {
-                store.keep(&version, JournalKind::Pins, false);
+    /// Returns once a pin would survive a crash as it is now. If it cannot be saved, it is as it was before.
+    pub async fn save(self: &Arc<Self>, name: &str) -> Result<(), Problem> {
+        let wanted = self.with_pin(name, |pin| pin.record.clone());
+        loop {
+            let (this, writing) = (self.clone(), self.writing.clone().lock_owned().await);
+            if !self.state.lock().unsaved.contains(name) {
+                break;
+            }
+            let save = move |store: &Store| {
+                let _writing = writing;
+                this.save_batch(store);
+            };
+            self.engine.on_disk(save).await?;
+        }
+        let state = self.state.lock();
+        match state.pins.get(name).zip(wanted) {
+            Some((pin, wanted)) if !pin.was_rolled_back || pin.saved.as_ref() == Some(&wanted) => {
+                Ok(())
+            }
+            _ if state.last_error.is_empty() => Err(unpinned()),
+            _ => {
+                let detail = format!("cannot record the pin: {}", state.last_error);
+                Err(Problem::new(StatusCode::INSUFFICIENT_STORAGE, detail))
             }
         }
-        // A new pin has no object until its first record is saved.
-        if standing.object.is_empty() {
-            self.pins.lock().remove(name);
-        } else {
-            self.with_pin(name, |pin| pin.record = standing);
+    }
+
+    fn save_batch(&self, store: &Store) {
+        let mut state = self.state.lock();
+        let names: Vec<_> = std::iter::from_fn(|| state.unsaved.pop_first()).take(BATCH).collect();
+        let record_of = |name: String| Some((state.pins.get(&name)?.record.clone(), name));
+        let batch: Vec<_> = names.into_iter().filter_map(record_of).collect();
+        drop(state);
+        let versions: Vec<_> =
+            batch.iter().map(|(record, _)| of_known_length(record.versions(store))).collect();
+        let records: Vec<_> = batch
+            .iter()
+            .zip(&versions)
+            .map(|((detail, name), versions)| NewRecord { name, detail, versions })
+            .collect();
+        let together = store.save_journal_records(FOLDER, &records);
+        for record in &records {
+            // One that cannot be saved must not take the others with it.
+            let outcome = match together {
+                Ok(()) => Ok(()),
+                Err(_) => store.save_journal_records(FOLDER, std::slice::from_ref(record)),
+            };
+            self.conclude(store, record.name, record.detail, outcome);
+        }
+    }
+
+    fn conclude(&self, store: &Store, name: &str, written: &Record, outcome: io::Result<()>) {
+        let _keeping = self.keeping.lock();
+        let mut state = self.state.lock();
+        let Some(pin) = state.pins.get_mut(name) else { return };
+        pin.was_rolled_back = outcome.is_err();
+        let dropped = match outcome {
+            Ok(()) => pin.saved.replace(written.clone()),
+            Err(error) => {
+                let (wanted, saved) = (pin.record.clone(), pin.saved.clone());
+                match saved {
+                    Some(saved) => state.set_record(name, saved),
+                    None => drop(state.remove(name)),
+                }
+                state.last_error = error.to_string();
+                Some(wanted)
+            }
+        };
+        drop(state);
+        if let Some(dropped) = dropped {
+            self.release(store, name, &dropped);
+        }
+    }
+
+    /// Lets go of those of a record's versions that the pin names neither in memory nor on disk.
+    fn release(&self, store: &Store, name: &str, dropped: &Record) {
+        let is_named =
+            |pin: &mut Pin, id| pin.saved.iter().chain([&pin.record]).any(|own| own.names(id));
+        for version in dropped.versions(store) {
+            if self.with_pin(name, |pin| is_named(pin, version.id)) != Some(true) {
+                store.keep(&version, FOLDER, false);
+            }
         }
     }
 }
 
-fn of_known_length(versions: &[VersionHandle]) -> impl Iterator<Item = &VersionHandle> {
-    versions.iter().filter(|version| version.length() != UNKNOWN)
+fn of_known_length(mut versions: Vec<VersionHandle>) -> Vec<VersionHandle> {
+    versions.retain(|version| version.length() != UNKNOWN);
+    versions
 }
 
 pub fn unpinned() -> Problem {

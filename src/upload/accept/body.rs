@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::{HeaderMap, header};
+use http::{HeaderMap, StatusCode, header};
 use http_body_util::BodyExt;
 
 use super::request::bad_request;
@@ -12,6 +12,8 @@ use crate::origin::Upload;
 
 /// How long a refused body is read on, so that closing does not cost the client its answer.
 const DRAIN: Duration = Duration::from_secs(2);
+
+const MAX_DOCUMENT: usize = 64 << 10;
 
 pub struct RequestBody {
     upload: Option<Upload>,
@@ -24,8 +26,9 @@ impl RequestBody {
         Self { upload, awaits_continue: headers.contains_key(header::EXPECT) }
     }
 
-    pub fn into_inner(self) -> Option<Upload> {
-        self.upload
+    /// For passing it on.
+    pub fn take(&mut self) -> Option<Upload> {
+        self.upload.take()
     }
 
     /// None at the end.
@@ -35,8 +38,21 @@ impl RequestBody {
         match tokio::time::timeout(timeout, upload.frame()).await {
             Ok(Some(Ok(frame))) => Ok(Some(frame.into_data().unwrap_or_default())),
             Ok(None) => Ok(None),
-            _ => Err(bad_request("the body broke off, so nothing was written")),
+            _ => Err(bad_request("the body broke off, so nothing was done")),
         }
+    }
+
+    /// The whole of a body that is only a document.
+    pub async fn small(&mut self, timeout: Duration) -> Result<Bytes, Problem> {
+        let mut whole = Vec::new();
+        while let Some(piece) = self.next(timeout).await? {
+            whole.extend_from_slice(&piece);
+            if whole.len() > MAX_DOCUMENT {
+                let detail = format!("this request's body may have at most {MAX_DOCUMENT} bytes");
+                return Err(Problem::new(StatusCode::PAYLOAD_TOO_LARGE, detail));
+            }
+        }
+        Ok(whole.into())
     }
 
     /// Discards the rest after a refusal, unless the client has not begun to send.

@@ -28,6 +28,10 @@ impl Known {
         Self { remote: Remote::Unknown, headers: HeaderMap::new(), joinable: false }
     }
 
+    pub fn absent() -> Self {
+        Self { remote: Remote::Absent, ..Self::nothing() }
+    }
+
     fn present(headers: &HeaderMap, length: Option<u64>, joinable: bool) -> Self {
         let remote = Remote::Present(Identity::of(headers, length));
         Self { remote, headers: headers.clone(), joinable }
@@ -40,17 +44,18 @@ impl Known {
         if patch.is_some() || request.head.conditional {
             answer = head(engine, located).await?;
         }
-        let entry = engine.entry(&located.origin, located.target.as_str()).await?;
-        let cached = entry.find(|version| {
-            let head = version.head.load();
-            version.role() == Role::Current
-                && head.status == StatusCode::OK
-                && fields::content_coding(&head.headers).is_empty()
+        // Without the index the write is still taken, as one made blind.
+        let entry = engine.entry(&located.origin, located.target.as_str()).await.ok();
+        let cached = entry.and_then(|entry| {
+            entry.find(|version| {
+                let head = version.head.load();
+                version.role() == Role::Current
+                    && head.status == StatusCode::OK
+                    && fields::content_coding(&head.headers).is_empty()
+            })
         });
         Ok(match (answer, cached) {
-            (Some(answer), _) if is_gone(answer.status()) => {
-                Self { remote: Remote::Absent, ..Self::nothing() }
-            }
+            (Some(answer), _) if is_gone(answer.status()) => Self::absent(),
             (Some(answer), None) if answer.status() == StatusCode::OK => {
                 let headers = answer.headers();
                 let joinable = Validator::of(headers, request.rules().validator).is_some();

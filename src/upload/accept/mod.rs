@@ -6,6 +6,7 @@
 mod barrier;
 mod body;
 mod known;
+mod locks;
 mod next_state;
 mod precondition;
 mod receive;
@@ -17,11 +18,16 @@ use http::{Method, StatusCode, header};
 
 use super::deliver::Uploader;
 use super::queue::{Draft, Extent, PathLock, Pending, Queue, no_room};
-use super::read::invalidate_cached;
 use crate::cache::{CacheStatus, Engine, Outcome, Problem, Request, Response};
+use crate::config::show_size;
+use crate::origin::Failure;
 use crate::policy::scope::Action;
+use crate::store::Store;
+pub use barrier::{has_replaced, superseded_by};
 pub use body::RequestBody;
 use known::Known;
+pub use locks::Locks;
+pub use precondition::restore_origin_etags;
 use receive::Receiver;
 use request::WriteRequest;
 pub use request::is_queueable;
@@ -52,10 +58,14 @@ impl Acceptor {
         request: &Request,
         body: &mut RequestBody,
     ) -> Result<Response, Problem> {
-        barrier::await_writes_below(&self.queue, request).await?;
         let write = WriteRequest::parse(request)?;
+        let place = self.queue.place(&write.located);
+        barrier::await_writes_below(&self.queue, &place).await?;
         // Checked before the body, to refuse early, and again under the lock, which is what counts.
-        let queued = self.queue.get(request.target.path()).map(|queued| queued.pending);
+        let queued = match self.queue.get(&place) {
+            Some(path) => path.pending().await,
+            None => Ok(None),
+        };
         self.next_state(&write, queued).await?;
         let draft = match request.method {
             Method::DELETE => None,
@@ -77,13 +87,38 @@ impl Acceptor {
     async fn next_state(
         &self,
         write: &WriteRequest<'_>,
-        queued: Option<Arc<Pending>>,
+        queued: Result<Option<Arc<Pending>>, Failure>,
     ) -> Result<Pending, Problem> {
+        let queued = match queued {
+            // A write that replaces everything mends a record that cannot be read.
+            Err(_) if write.patch.is_none() && !write.request.head.conditional => None,
+            queued => queued?,
+        };
+        let is_deleted_above =
+            || !self.queue.deletions_above(&self.queue.place(&write.located)).is_empty();
         let known = match queued {
             Some(_) => Known::nothing(),
+            None if is_deleted_above() => Known::absent(),
             None => Known::look_up(&self.engine, write).await?,
         };
-        next_state::next_state(write, queued.as_deref(), &known)
+        let next = next_state::next_state(write, queued.as_deref(), &known)?;
+        if write.patch.is_some() && write.located.has_collections() {
+            self.check_room_for_whole(&next).await?;
+        }
+        Ok(next)
+    }
+
+    /// A patched object goes to an HTTP origin only once all of it is safe here.
+    async fn check_room_for_whole(&self, patched: &Pending) -> Result<(), Problem> {
+        let length = patched.record.content.as_ref().map_or(0, |content| content.length);
+        let room = self.engine.on_disk(Store::room_to_keep).await?;
+        if length <= room {
+            return Ok(());
+        }
+        let [length, room] = [length, room].map(show_size);
+        Err(no_room(format!(
+            "a patched object is sent only once all of its {length} are safe here, and the cache holds {room}; raise max_size"
+        )))
     }
 
     /// Returns the new state's ETag.
@@ -94,10 +129,14 @@ impl Acceptor {
         draft: Option<Draft>,
     ) -> Result<String, Problem> {
         let path = lock.path().clone();
-        let mut pending = self.next_state(write, path.pending()).await?;
-        // Delivery clears only what is cached under the queue's own spelling of the path.
-        if write.located.target != path.located().target {
-            invalidate_cached(&self.engine, &write.located).await?;
+        let (lock, queued) = lock.try_read().await?;
+        // Held, so that the commit need not read it again.
+        let _queued = queued.clone();
+        let mut pending = self.next_state(write, queued).await?;
+        pending.record.object = path.located().target.to_string();
+        if let Some(attempt) = self.queue.take_doubt(path.place()) {
+            pending.record.attempts.push(attempt);
+            pending.record.unanswered += 1;
         }
         let mut drafts = Vec::new();
         if let Some(draft) = draft {
@@ -114,7 +153,12 @@ impl Acceptor {
             }
         }
         let etag = pending.record.etag.clone();
-        let committed = lock.commit_with(Some(pending), move |_| path.wake()).await;
+        let committed = lock
+            .commit_with(Some(pending), move |_| {
+                path.progress().set_damage(None);
+                path.wake();
+            })
+            .await;
         committed.map_err(|failure| no_room(failure.to_string()))?;
         Ok(etag)
     }

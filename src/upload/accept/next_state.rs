@@ -23,16 +23,23 @@ pub fn next_state(
     let replaces = precondition::evaluate(write.request, earlier, known)?;
     let content = next_content(write, earlier, known)?;
     let now = clock::now();
+    let unsent = earlier.filter(|earlier| earlier.watched_until.is_none());
+    let deletes_first =
+        content.is_some() && write.located.has_collections() && unsent.is_some_and(Record::deletes);
     let record = Record {
-        object: earlier
-            .map_or_else(|| write.request.target.to_string(), |earlier| earlier.object.clone()),
+        object: write.request.target.to_string(),
         etag: new_etag()?,
-        first_accepted: earlier.map_or(now, |earlier| earlier.first_accepted),
+        first_accepted: unsent.map_or(now, |unsent| unsent.first_accepted),
         last_accepted: now,
         content,
         replaces,
         attempts: earlier.map(|earlier| earlier.attempts.clone()).unwrap_or_default(),
         parked: None,
+        unanswered: earlier.map_or(0, |earlier| earlier.unanswered),
+        watched_until: None,
+        create_only: unsent.map_or(write.request.head.conditional, |unsent| unsent.create_only),
+        deletes_first,
+        patched: earlier.and_then(|earlier| earlier.patched.clone()),
     };
     Ok(Pending { record, blobs: queued.map(|queued| queued.blobs.clone()).unwrap_or_default() })
 }

@@ -3,7 +3,7 @@
 use http::{HeaderMap, StatusCode, header};
 
 use super::known::Known;
-use crate::cache::{Problem, Request};
+use crate::cache::{Engine, Problem, Request};
 use crate::policy::conditional::{self, Verdict};
 use crate::policy::fields;
 use crate::upload::queue::{Identity, LOCAL_ETAG, Record, Remote};
@@ -50,6 +50,25 @@ fn hold(sent: &HeaderMap, current: Option<&HeaderMap>) -> bool {
     // A client may still have the ETag that it was given before delivery.
     let Some(local) = current.get(LOCAL_ETAG) else { return false };
     has_if_match && hold_for(&HeaderMap::from_iter([(header::ETAG, local.clone())]))
+}
+
+/// For a write that streams through: a client may still have the ETag that it was given before delivery.
+pub async fn restore_origin_etags(engine: &Engine, request: &mut Request) {
+    for name in ["if-match", "if-none-match", "if"] {
+        let sent = fields::text(&request.head.headers, name);
+        let Some(sent) = sent.filter(|sent| sent.contains("\"local-")) else { continue };
+        let Ok(entry) = engine.entry(&request.origin, request.target.as_str()).await else {
+            return;
+        };
+        let restored = entry.all().iter().find_map(|version| {
+            let headers = &version.head.load().headers;
+            let local = fields::text(headers, LOCAL_ETAG)?;
+            sent.replace(local, fields::text(headers, header::ETAG)?).parse().ok()
+        });
+        if let Some(restored) = restored {
+            request.head.headers.insert(name, restored);
+        }
+    }
 }
 
 /// Where nothing is known, the upload carries the condition out, if it is one that it can.

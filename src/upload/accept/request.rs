@@ -1,9 +1,10 @@
 //! Which requests are written back, and what they ask for.
 
-use http::{Method, StatusCode, header};
+use http::{HeaderName, Method, StatusCode, header};
 
 use crate::cache::{Located, Problem, Request};
 use crate::policy::fields;
+use crate::policy::header_kind::HeaderKind;
 use crate::policy::range::{ContentRange, Span};
 
 /// Whether a request is written back. One that carries the client's own credentials for the origin
@@ -16,19 +17,20 @@ pub fn is_queueable(request: &Request) -> bool {
         && request.namespace().write_back
         && request.target.query().is_none()
         && !request.target.path().ends_with('/')
-        && !headers.keys().any(|name| must_be_sent(name.as_str()))
+        && !headers.keys().any(must_be_sent)
 }
 
-/// Whether a header is a credential, or tells S3 how to keep the object. The journal holds neither.
-fn must_be_sent(name: &str) -> bool {
-    let credentials = ["auth", "cookie", "token", "-key", "apikey", "signature"];
-    let orders =
-        ["acl", "copy-source", "grant-", "object-lock", "server-side", "storage-class", "tagging"];
-    let s3 = name.strip_prefix("x-amz-").unwrap_or_default();
-    !s3.starts_with("meta-")
-        && (name == "if"
-            || credentials.iter().any(|word| name.contains(word))
-            || orders.iter().any(|order| s3.starts_with(order)))
+/// Whether a header may mean something to the origin that the journal does not hold: a credential,
+/// a lock token, a source to copy, an access rule. Whatever is not known to be harmless may.
+fn must_be_sent(name: &HeaderName) -> bool {
+    #[rustfmt::skip]
+    let is_harmless = matches!(
+        name.as_str(),
+        "content-disposition" | "expires" | "transfer-encoding" | "trailer" | "digest" | "repr-digest"
+        | "depth" | "translate" | "x-expected-entity-length" | "x-transfer-status" | "x-amz-date"
+        | "x-amz-content-sha256" | "x-amz-user-agent"
+    ) || ["x-amz-meta-", "x-pelican-"].iter().any(|prefix| name.as_str().starts_with(prefix));
+    !is_harmless && HeaderKind::of(name) != HeaderKind::Ordinary
 }
 
 pub fn bad_request(detail: &str) -> Problem {
@@ -63,9 +65,7 @@ impl<'a> WriteRequest<'a> {
         } else if headers.contains_key(header::CONTENT_RANGE) {
             return Err(bad_request("a range is written with PATCH"));
         }
-        let located =
-            Located { origin: request.origin.clone(), target: request.target.clone(), token: None };
-        Ok(Self { request, located, patch })
+        Ok(Self { request, located: request.located(), patch })
     }
 
     /// None for a chunked PUT.

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::upload::queue::{PathQueue, Pending};
+use crate::upload::queue::PathQueue;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
@@ -19,7 +19,10 @@ pub enum UploadState {
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct UploadInfo {
     pub object: String,
-    /// `put`, `patch` or `delete`.
+    /// Names this upload alone, wherever an object can be named.
+    #[serde(default)]
+    pub id: String,
+    /// `put`, `patch` or `delete`; `unknown` where its record cannot be read.
     pub kind: String,
     pub state: UploadState,
     pub size_bytes: u64,
@@ -42,23 +45,35 @@ pub struct UploadStats {
     pub oldest_seconds: u64,
 }
 
-pub fn parked_reason(path: &PathQueue, pending: &Pending) -> Option<String> {
-    match &pending.record.parked {
-        Some(reason) => Some(reason.clone()),
-        None if path.is_deliverable() => None,
-        None => Some("its namespace or origin is no longer configured".into()),
+/// For a record that start-up could not read.
+pub fn describe_unreadable(id: String, cause: &str) -> UploadInfo {
+    UploadInfo {
+        object: format!("uploads/{id}"),
+        id,
+        kind: "unknown".into(),
+        state: UploadState::Parked,
+        size_bytes: 0,
+        dirty_bytes: 0,
+        sent_bytes: 0,
+        accepted_at: 0,
+        failures: 0,
+        retry_at: None,
+        reason: Some(format!(
+            "its record cannot be read: {cause}; restore that and restart, or discard it"
+        )),
     }
 }
 
-pub fn describe(path: &PathQueue, pending: &Pending) -> UploadInfo {
-    let record = &pending.record;
+/// None where nothing is left to send.
+pub fn describe(path: &PathQueue) -> Option<UploadInfo> {
+    let summary = path.summary().filter(|summary| !summary.is_watched)?;
     let tries = path.progress().tries();
     let sent_bytes = path.progress().sent_bytes();
-    let parked = parked_reason(path, pending);
-    let kind = match &record.content {
+    let parked = path.parked_reason();
+    let kind = match summary.length {
         None => "delete",
-        Some(content) if content.gaps().is_empty() => "put",
-        Some(_) => "patch",
+        Some(_) if summary.has_gaps => "patch",
+        Some(_) => "put",
     };
     let state = if parked.is_some() {
         UploadState::Parked
@@ -69,16 +84,17 @@ pub fn describe(path: &PathQueue, pending: &Pending) -> UploadInfo {
     } else {
         UploadState::Queued
     };
-    UploadInfo {
-        object: record.object.clone(),
+    Some(UploadInfo {
+        object: path.located().target.to_string(),
+        id: path.id().to_owned(),
         kind: kind.into(),
         state,
-        size_bytes: record.content.as_ref().map_or(0, |content| content.length),
-        dirty_bytes: pending.dirty_bytes(),
+        size_bytes: summary.length.unwrap_or(0),
+        dirty_bytes: summary.dirty_bytes,
         sent_bytes,
-        accepted_at: record.first_accepted,
+        accepted_at: summary.first_accepted,
         failures: tries.failures,
         retry_at: tries.retry_at,
         reason: parked.or(tries.error),
-    }
+    })
 }

@@ -7,68 +7,116 @@ use http::StatusCode;
 
 use super::client::Observed;
 use super::error::UploadError;
-use crate::cache::Engine;
+use super::shared::Shared;
+use crate::cache::{Engine, Written};
 use crate::clock;
-use crate::metrics::Counter;
 use crate::origin::{Failure, Reply};
 use crate::policy::digest::Algorithm;
 use crate::policy::head::{Arrival, Head};
 use crate::policy::path::redacted;
 use crate::policy::range::Span;
 use crate::policy::storable;
+use crate::policy::target::Target;
 use crate::policy::validator::Validator;
 use crate::policy::vary::Selector;
-use crate::store::{Description, Integrity, Pieces, Store, VersionHandle};
-use crate::upload::queue::{Attempt, Content, LOCAL_ETAG, PathLock, PathQueue, Pending, Remote};
+use crate::store::{Description, Entry, Integrity, Pieces, Store, VersionHandle};
+use crate::upload::queue::{
+    Attempt, Content, LATE_LANDING, LOCAL_ETAG, PathLock, PathQueue, Pending, Remote, Summary,
+};
 use crate::upload::read::Composer;
 
 /// Blocks copied at a time from a patched state into its delivered version.
 const COPY_BLOCKS: u64 = 64;
 
 pub struct Completion<'a> {
-    pub engine: &'a Arc<Engine>,
-    pub delivered: &'a Counter,
+    pub shared: &'a Shared,
     pub path: &'a Arc<PathQueue>,
     pub sent: &'a Pending,
     pub attempt: &'a Attempt,
 }
 
 impl Completion<'_> {
+    pub fn unrecorded(cause: &dyn std::fmt::Display) -> UploadError {
+        UploadError::Transient(format!(
+            "the origin has it, but it stays until the index can record that: {cause}"
+        ))
+    }
+
     /// `base` is the version whose clean parts were sent, where that is certain.
     pub async fn run(
         &self,
         observed: Observed,
         base: Option<VersionHandle>,
     ) -> Result<(), UploadError> {
-        let engine = self.engine;
-        let located = self.path.located();
-        let entry = engine.entry(&located.origin, located.target.as_str()).await?;
-        let description = observed.reply.and_then(|reply| self.describe(*reply));
+        let (engine, located, sent) = (&self.shared.engine, self.path.located(), &self.sent.record);
+        let description = observed
+            .reply
+            .filter(|_| !observed.is_redirected)
+            .and_then(|reply| self.describe(*reply));
+        if sent.watched_until.is_none() {
+            self.tell_followers().await?;
+        }
         // Taken first, so that a reader who misses the old version can wait for the new state.
-        let lock = self.path.lock().await;
+        let (lock, Some(newest)) = self.path.lock().await.read().await? else { return Ok(()) };
         // The old version must be gone for good before the journal entry that hides it is.
-        engine.store.invalidate(&entry);
+        let written = Written { is_certain: true, with_members: sent.deletes() };
+        if let Err(failure) = engine.drop_written(located, written).await {
+            self.path.progress().set_delivered(&sent.etag);
+            return Err(Self::unrecorded(&failure));
+        }
+        let entry = engine.entry(&located.origin, located.target.as_str()).await?;
         let generation = entry.generation();
-        let _ = engine.on_disk(Store::commit).await?;
 
-        let Some(newest) = self.path.pending().map(Arc::unwrap_or_clone) else { return Ok(()) };
-        let to_copy = if newest.record.etag == self.sent.record.etag {
-            self.dequeue(lock, description).await?
-        } else {
+        let mut newest = (*newest).clone();
+        let record = &mut newest.record;
+        match sent.watched_until {
+            Some(until) if clock::now() >= until => record.unanswered = 0,
+            Some(_) => {}
+            None => record.count_answer(),
+        }
+        let is_in_doubt = record.unanswered > 0;
+        let may_be_overtaken =
+            is_in_doubt && record.attempts.iter().any(|other| other.write != sent.etag);
+        let to_copy = if record.etag != sent.etag {
             // The newer write's clean parts are now those of this version.
-            let is_needed = newest.record.has_gaps();
+            let is_needed = record.has_gaps();
             self.rebase(lock, newest, observed.remote).await?;
             description.filter(|_| is_needed)
+        } else if may_be_overtaken && sent.watched_until.is_none() {
+            record.replaces = observed.remote;
+            record.watched_until = Some(clock::now() + LATE_LANDING);
+            lock.commit(Some(newest)).await?;
+            None
+        } else {
+            if is_in_doubt {
+                self.shared.queue.remember_doubt(self.path.place(), self.attempt.clone());
+            }
+            self.dequeue(lock, description).await?
         };
-        self.report();
+        if sent.watched_until.is_none() {
+            self.report();
+        }
 
         if let Some(description) = to_copy
-            && let Some(content) = &self.sent.record.content
+            && let Some(content) = &sent.content
             && let Ok(version) = engine.store.admit(&entry, generation, description, |_| false)
         {
             let composer = Composer::new(engine, self.path, self.sent, base);
             if let Err(failure) = copy_local_blocks(engine, &composer, content, &version).await {
                 tracing::debug!(%failure, "cannot keep a delivered object");
+            }
+        }
+        Ok(())
+    }
+
+    /// Has later writes under the object's other names know this one for our own.
+    async fn tell_followers(&self) -> Result<(), Failure> {
+        let others = self.shared.queue.writes_at(self.path.place());
+        for other in others.iter().filter(|other| !Arc::ptr_eq(other, self.path)) {
+            let is_later = |own: Arc<Summary>| own.last_accepted >= self.sent.record.last_accepted;
+            if other.summary().is_some_and(is_later) && other.progress().damage().is_none() {
+                let attempt = Attempt { is_harmless: true, ..self.attempt.clone() };
+                other.amend(|record| record.remember(attempt)).await?;
             }
         }
         Ok(())
@@ -81,13 +129,19 @@ impl Completion<'_> {
         lock: PathLock,
         description: Option<Description>,
     ) -> Result<Option<Description>, Failure> {
-        match (description, self.sent.whole_blob()) {
-            (Some(mut description), Some(blob)) => {
-                description
-                    .integrity
-                    .computed
-                    .insert(Algorithm::Sha256, self.attempt.sha256.clone());
-                lock.commit_with(None, move |store| store.promote(&blob, description)).await?;
+        match (description, self.promotable().await) {
+            (Some(mut description), Some((blob, entry))) => {
+                // An attempt from before the patch was made whole covers only the written ranges.
+                if self.attempt.spans.iter().map(|span| span.end - span.start).sum::<u64>()
+                    == blob.length()
+                {
+                    description
+                        .integrity
+                        .computed
+                        .insert(Algorithm::Sha256, self.attempt.sha256.clone());
+                }
+                lock.commit_with(None, move |store| store.promote(&blob, &entry, description))
+                    .await?;
                 Ok(None)
             }
             (description, _) => {
@@ -95,6 +149,13 @@ impl Completion<'_> {
                 Ok(description)
             }
         }
+    }
+
+    /// The one blob, and the entry of the name that it was written under.
+    async fn promotable(&self) -> Option<(VersionHandle, Arc<Entry>)> {
+        let (engine, blob) = (&self.shared.engine, self.sent.whole_blob()?);
+        let entry = engine.entry(engine.route(&blob.entry.name)?, &blob.entry.name).await.ok()?;
+        (entry.id == blob.entry.id).then_some((blob, entry))
     }
 
     /// A write that came in during the upload replaces the delivered version from now on.
@@ -107,13 +168,16 @@ impl Completion<'_> {
         let record = &mut newer.record;
         record.first_accepted = record.first_accepted.max(self.sent.record.last_accepted);
         record.replaces = delivered;
-        record.attempts.clear();
+        record.deletes_first &= !self.sent.record.deletes();
+        if record.unanswered == 0 {
+            record.attempts.clear();
+        }
         lock.commit(Some(newer)).await
     }
 
     fn report(&self) {
         let record = &self.sent.record;
-        self.delivered.add(1);
+        self.shared.delivered.add(1);
         let seconds = clock::now().saturating_sub(record.first_accepted) as f64 / 1000.0;
         tracing::info!(
             object = &*redacted(&record.object),
@@ -132,6 +196,7 @@ impl Completion<'_> {
         let arrival = Arrival {
             asked_at: reply.asked_at,
             received_at: reply.received_at,
+            target: Target::Direct,
             ..Arrival::default()
         };
         let head = Head::new(StatusCode::OK, &reply.headers, arrival, request.rules());

@@ -1,32 +1,30 @@
 //! Sending queued writes to their origins.
 //!
 //! Each path has one `task`, which tries until its state is delivered, parked or discarded. One try
-//! is a `delivery`: check for a `conflict`, `send`, then `complete`.
+//! is a `delivery`: check for a `conflict`, make a patch `whole`, `send`, see that the origin shows
+//! it, then `complete`.
 
 mod client;
 mod complete;
 mod conflict;
 mod delivery;
 mod error;
+mod login;
 mod multipart;
 mod send;
+mod shared;
 mod task;
+mod whole;
 
 use std::sync::Arc;
 
-use tokio::sync::Semaphore;
-
 use super::queue::{PathQueue, Queue};
-use crate::cache::Engine;
+use crate::cache::{Engine, Located};
 use crate::metrics::Counter;
-use crate::origin::Origin;
-use client::OriginClient;
-use task::Shared;
+use shared::Shared;
 
 pub struct Uploader {
     shared: Arc<Shared>,
-    /// Beside each of the engine's origins, one with connections and time-outs of its own.
-    origins: Vec<Arc<Origin>>,
 }
 
 impl Uploader {
@@ -36,33 +34,23 @@ impl Uploader {
         delivered: &Arc<Counter>,
         failures: &Arc<Counter>,
     ) -> Self {
-        let timeout = engine.config.upload_connect_timeout;
-        Self {
-            origins: engine
-                .origins
-                .iter()
-                .map(|origin| Arc::new(origin.for_uploads(timeout)))
-                .collect(),
-            shared: Arc::new(Shared {
-                engine: engine.clone(),
-                queue: queue.clone(),
-                workers: Semaphore::new(engine.config.upload_workers),
-                delivered: delivered.clone(),
-                failures: failures.clone(),
-            }),
-        }
+        Self { shared: Arc::new(Shared::new(engine, queue, delivered, failures)) }
     }
 
     /// Starts the task of a path that has just joined the queue. It ends when the path is empty.
     pub fn start(&self, path: Arc<PathQueue>) {
-        let engine = &self.shared.engine;
-        let own = &path.located().origin;
-        let index = engine.origins.iter().position(|origin| Arc::ptr_eq(origin, own)).unwrap_or(0);
-        let origin = self.origins[index].clone();
-        let shared = self.shared.clone();
-        engine.spawn(async move {
-            let client = OriginClient::new(&shared.engine, origin, &path);
-            task::run(&shared, &path, &client).await;
-        });
+        self.shared.engine.spawn(task::run(self.shared.clone(), path));
+    }
+
+    /// Whether the origin would challenge a write that came without a login.
+    pub async fn wants_login(&self, object: &Located) -> bool {
+        let shared = &self.shared;
+        !shared.engine.config.offline
+            && shared.logins(object).is_wanted(object, &shared.client(object)).await
+    }
+
+    /// The origin has taken a write that came without one.
+    pub fn record_no_login(&self, object: &Located) {
+        self.shared.logins(object).record(object, false);
     }
 }

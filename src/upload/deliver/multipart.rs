@@ -1,5 +1,7 @@
 //! Large uploads to S3, in parts that are remembered across restarts.
 
+use std::sync::Arc;
+
 use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use percent_encoding::{percent_decode_str, percent_encode};
 use quick_xml::escape::escape;
@@ -36,7 +38,7 @@ fn query(parts: &Parts, number: Option<usize>) -> String {
 
 async fn read_answer(reply: Reply) -> Result<S3Answer, UploadError> {
     if !reply.status.is_success() {
-        return Err(UploadError::of_reply(&reply));
+        return Err(UploadError::of_reply(reply).await);
     }
     let in_header = fields::text(&reply.headers, header::ETAG).map(str::to_owned);
     let answer: S3Answer =
@@ -63,14 +65,14 @@ pub async fn abort_stale(
     };
     let aborted = client.send(Method::DELETE, &query(&parts, None), HeaderMap::new(), None).await;
     // A refusal will not change by asking again.
-    if let Err(transient @ UploadError::Transient(_)) = aborted.map_err(UploadError::from) {
-        return Err(transient);
+    if let Some(passing) = aborted.err().map(UploadError::from).filter(UploadError::may_pass) {
+        return Err(passing);
     }
     Ok(path.save_parts(None).await?)
 }
 
 pub struct MultipartUpload<'a> {
-    pub path: &'a PathQueue,
+    pub path: &'a Arc<PathQueue>,
     pub client: &'a OriginClient,
     pub record: &'a Record,
     pub content: &'a Content,
@@ -128,7 +130,7 @@ impl MultipartUpload<'_> {
         {
             return Ok(reply);
         }
-        Ok(self.client.put(&query, HeaderMap::new(), self.composer, span).await?)
+        Ok(self.client.put(self.path, &query, HeaderMap::new(), self.composer, span).await?)
     }
 
     /// A 404 gives the upload up, so that the next try starts another.

@@ -1,86 +1,120 @@
 //! The PUT or DELETE that carries a queued state to the origin.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use http::{Method, header};
+use http::{HeaderMap, Method, StatusCode, header};
 
 use super::client::OriginClient;
 use super::error::UploadError;
 use super::multipart::{self, MultipartUpload};
-use crate::cache::Engine;
+use super::shared::Shared;
 use crate::origin::{Failure, Reply};
 use crate::policy::fields;
+use crate::policy::spelling::ancestors;
 use crate::policy::storable::is_gone;
-use crate::upload::queue::{Content, PathQueue, Pending, Piece, Record, Remote};
+use crate::upload::queue::{Content, PathQueue, Pending, Remote};
 use crate::upload::read::{Composer, find_base};
 
-/// Returns the new ETag, if the origin says.
-pub async fn send(
-    engine: &Arc<Engine>,
-    path: &PathQueue,
-    client: &OriginClient,
-    pending: &Pending,
-    replaces: &Remote,
-) -> Result<Option<String>, UploadError> {
-    let record = &pending.record;
-    let Some(content) = &record.content else { return delete(client, record, replaces).await };
-    let whole = 0..content.length;
-    let base = find_base(engine, path, content, replaces, std::slice::from_ref(&whole)).await?;
-    if let Some(base) = &base
-        && content.gaps().iter().any(|gap| gap.end > base.length())
-    {
-        let reason = "conflict: the origin's version is too short to fill the gaps between the written ranges";
-        return Err(UploadError::Permanent(reason.into()));
-    }
-    let composer = &Composer::new(engine, path, pending, base);
-    if multipart::suits(client, content) {
-        MultipartUpload { path, client, record, content, composer, replaces }.send().await
-    } else {
-        put(client, content, composer, replaces).await
-    }
+pub struct Sending<'a> {
+    pub shared: &'a Shared,
+    pub path: &'a Arc<PathQueue>,
+    pub client: &'a OriginClient,
+    pub pending: &'a Pending,
+    pub replaces: &'a Remote,
+    /// What `replaces` says of a version was seen at another URL.
+    pub is_redirected: bool,
+    /// Set when a PUT may have left the origin's copy cut short.
+    pub may_have_cut: AtomicBool,
 }
 
-async fn delete(
-    client: &OriginClient,
-    record: &Record,
-    replaces: &Remote,
-) -> Result<Option<String>, UploadError> {
-    // An unanswered PUT may be there although no HEAD has shown it.
-    if *replaces == Remote::Absent && record.attempts.is_empty() {
-        return Ok(None);
+impl Sending<'_> {
+    /// Returns the new ETag, if the origin says.
+    pub async fn run(&self) -> Result<Option<String>, UploadError> {
+        let Self { shared, path, client, pending, replaces, .. } = *self;
+        let record = &pending.record;
+        let Some(content) = &record.content else { return self.delete().await.map(|()| None) };
+        let base = find_base(&shared.engine, path, content, replaces, &content.gaps()).await?;
+        let composer = &Composer::new(&shared.engine, path, pending, base);
+        if multipart::suits(client, content) {
+            return MultipartUpload { path, client, record, content, composer, replaces }
+                .send()
+                .await;
+        }
+        let mut reply = self.put(content, composer).await?;
+        // Listings have shown the collections that the file lies in (RFC 4918 §9.7.1).
+        if matches!(reply.status.as_u16(), 404 | 409)
+            && !client.is_s3()
+            && self.make_collections().await?
+        {
+            reply = self.put(content, composer).await?;
+        }
+        if !reply.status.is_success() {
+            return Err(self.refusal(reply).await);
+        }
+        Ok(fields::text(&reply.headers, header::ETAG).map(str::to_owned))
     }
-    let reply = client.send(Method::DELETE, "", replaces.conditions(), None).await?;
-    if !reply.status.is_success() && !is_gone(reply.status) {
-        return Err(UploadError::of_reply(&reply));
-    }
-    Ok(etag_of(&reply))
-}
 
-async fn put(
-    client: &OriginClient,
-    content: &Content,
-    composer: &Composer,
-    replaces: &Remote,
-) -> Result<Option<String>, UploadError> {
-    // An origin may write in place, and so destroy the clean parts before they are read.
-    let mut leases = Vec::new();
-    for gap in content.gaps() {
-        leases.extend(composer.base().map(|base| base.lease(gap.clone())));
-        match composer.reader(Piece::Clean(gap))?.warm(|_| {}).await {
-            // What does not fit in the cache is fetched as it is sent.
-            Ok(()) | Err(Failure::Local(_)) => {}
-            Err(failure) => return Err(failure.into()),
+    fn conditions(&self) -> HeaderMap {
+        if self.is_redirected { HeaderMap::new() } else { self.replaces.conditions() }
+    }
+
+    /// It is sent even if nothing was found there, as a collection or a guarded object may not show.
+    pub async fn delete(&self) -> Result<(), UploadError> {
+        let conditions =
+            if *self.replaces == Remote::Absent { HeaderMap::new() } else { self.conditions() };
+        let reply = self.client.send(Method::DELETE, "", conditions, None).await?;
+        match reply.status {
+            // It lists the members that could not be deleted.
+            StatusCode::MULTI_STATUS => Err(self.refusal(reply).await),
+            status if status.is_success() || is_gone(status) => Ok(()),
+            _ => Err(self.refusal(reply).await),
         }
     }
-    let mut headers = content.header_map();
-    headers.extend(replaces.conditions());
-    let reply = client.put("", headers, composer, 0..content.length).await?;
-    if !reply.status.is_success() {
-        return Err(UploadError::of_reply(&reply));
-    }
-    Ok(etag_of(&reply))
-}
 
-fn etag_of(reply: &Reply) -> Option<String> {
-    fields::text(&reply.headers, header::ETAG).map(str::to_owned)
+    async fn put(&self, content: &Content, composer: &Composer) -> Result<Reply, Failure> {
+        let mut headers = content.header_map();
+        headers.extend(self.conditions());
+        self.path.progress().set_sent_bytes(0);
+        let reply = self.client.put(self.path, "", headers, composer, 0..content.length).await;
+        // Servers give these before they touch the file. A failed write is a 500, a 507 or even a 405.
+        let is_turned_away = match &reply {
+            Ok(reply) => {
+                matches!(reply.status.as_u16(), 300..=404 | 409..=412 | 423 | 429 | 503)
+            }
+            Err(failure) => matches!(failure, Failure::Unreachable { .. } | Failure::Busy { .. }),
+        };
+        self.may_have_cut.fetch_or(!is_turned_away, Relaxed);
+        reply
+    }
+
+    /// True if they may all exist now, though another upload may have been the one to make them.
+    async fn make_collections(&self) -> Result<bool, UploadError> {
+        let (client, mut may_exist) = (self.client, false);
+        for collection in ancestors(client.url()).filter(|url| url.len() > client.base().len()) {
+            let method = Method::from_bytes(b"MKCOL").map_err(Failure::local)?;
+            let reply = client
+                .at(format!("{collection}/"))
+                .send(method, "", HeaderMap::new(), None)
+                .await?;
+            if matches!(reply.status.as_u16(), 423 | 429 | 503) {
+                return Err(UploadError::of_reply(reply).await);
+            }
+            may_exist = matches!(reply.status.as_u16(), 201 | 405);
+        }
+        Ok(may_exist)
+    }
+
+    async fn refusal(&self, reply: Reply) -> UploadError {
+        if reply.status != StatusCode::UNAUTHORIZED {
+            return UploadError::of_reply(reply).await;
+        }
+        let object = self.path.located();
+        self.shared.logins(object).record(object, true);
+        let cure = "write it again with one, or give the namespace one and retry";
+        UploadError::Permanent(format!(
+            "refused: the origin answered {}, and wants a login; {cure}",
+            reply.status
+        ))
+    }
 }

@@ -1,137 +1,167 @@
 //! A path's task: trying its write until it is delivered, parked or discarded.
+//!
+//! Every queued path has one, so whatever is large is boxed, and exists only while it is at work.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::Semaphore;
+use futures_util::FutureExt;
 
-use super::client::OriginClient;
 use super::delivery::Delivery;
 use super::error::UploadError;
 use super::multipart;
-use crate::cache::Engine;
+use super::shared::Shared;
 use crate::clock;
-use crate::metrics::Counter;
 use crate::policy::path::redacted;
-use crate::upload::queue::{PathQueue, Pending, Queue, Record, Remote, await_delivery};
+use crate::upload::queue::{PathQueue, Paths, Record, Remote};
 
 /// Milliseconds after a write within which the origin's state counts as what the write replaced.
 const PROMPT: u64 = 2000;
+/// Tries in a row that the origin takes and does not show, before an operator is asked.
+const TRIES_NOT_SHOWN: u32 = 3;
+/// After this many failures, a short Retry-After no longer shortens the wait.
+const TRIES_AT_THE_ORIGIN_S_PACE: u32 = 5;
+const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(24 * 3600);
 
-/// What the tasks of all paths have in common.
-pub struct Shared {
-    pub engine: Arc<Engine>,
-    pub queue: Arc<Queue>,
-    pub workers: Semaphore,
-    pub delivered: Arc<Counter>,
-    pub failures: Arc<Counter>,
-}
+/// How long to wait before the next try, if at all.
+pub type Pause = Option<Duration>;
 
-struct FailedTry {
-    error: UploadError,
-    /// The ETag of the write that met the error. None if it came before any was sent.
-    write: Option<String>,
-}
-
-impl From<UploadError> for FailedTry {
-    fn from(error: UploadError) -> Self {
-        Self { error, write: None }
-    }
-}
-
-pub async fn run(shared: &Shared, path: &Arc<PathQueue>, client: &OriginClient) {
-    let engine = &shared.engine;
-    while !shared.queue.close_if_empty(path).await {
-        let has_work = unparked(path).is_some() || path.parts().is_some();
-        if engine.config.offline || !path.is_deliverable() || !has_work {
+pub async fn run(shared: Arc<Shared>, path: Arc<PathQueue>) {
+    while !shared.queue.close_if_empty(&path).await {
+        let is_due = path.summary().is_some_and(|summary| summary.parked.is_none());
+        if shared.engine.config.offline
+            || !path.is_deliverable()
+            || !(is_due || path.parts().is_some())
+        {
             path.woken().await;
             continue;
         }
-        let stop = engine.stopping.child_token();
-        path.progress().begin_try(stop.clone());
-        let outcome = stop.run_until_cancelled(try_once(shared, path, client)).await;
-        path.progress().end_try();
-        match outcome {
-            None | Some(Ok(())) => path.progress().clear_failures(),
-            Some(Err(failed)) => {
-                shared.failures.add(1);
-                park_or_back_off(engine, path, failed).await;
-            }
+        let mut pause = Box::pin(prepare(&shared, &path)).await;
+        if pause.is_none() {
+            let _worker = shared.workers.acquire().await;
+            pause = Box::pin(try_once(&shared, &path)).await;
+        }
+        if let Some(pause) = pause {
+            let _ = tokio::time::timeout(pause, path.woken()).await;
+            path.progress().end_backoff();
         }
     }
 }
 
-fn unparked(path: &PathQueue) -> Option<Arc<Pending>> {
-    path.pending().filter(|pending| pending.record.parked.is_none())
+/// What needs no worker, and should not wait for one.
+async fn prepare(shared: &Shared, path: &Arc<PathQueue>) -> Pause {
+    let accepted = |path: &PathQueue| {
+        path.summary().map(|summary| (summary.first_accepted, path.id().to_owned()))
+    };
+    // Deleting a collection later would take this upload with it, and a write under another name may be to this object.
+    let earlier = || {
+        let mut paths: Paths = shared.queue.writes_at(path.place());
+        paths.retain(|other| {
+            other.is_unsent() && other.parked_reason().is_none() && accepted(other) < accepted(path)
+        });
+        paths.extend(shared.queue.deletions_above(path.place()));
+        paths
+    };
+    let outcome = if shared.queue.await_delivery(Duration::from_secs(5), earlier).await {
+        Box::pin(record_replaced_version(shared, path)).await
+    } else {
+        Err(UploadError::Transient(
+            "an earlier write at or above this path has not reached the origin".into(),
+        ))
+    };
+    Box::pin(after_failure(shared, path, outcome.err()?, None)).await
 }
 
-async fn try_once(
+/// Looks at once where a write was accepted without knowing the origin's state.
+async fn record_replaced_version(
     shared: &Shared,
     path: &Arc<PathQueue>,
-    client: &OriginClient,
-) -> Result<(), FailedTry> {
-    // This try serves every wake-up so far.
-    let _ = tokio::time::timeout(Duration::ZERO, path.woken()).await;
-    // Deleting a collection later would take this path's upload with it.
-    if !await_delivery(|| shared.queue.deletions_above(path.key())).await {
-        let cause = "an earlier DELETE of a path above it has not reached the origin";
-        return Err(UploadError::Transient(cause.into()).into());
-    }
-    record_replaced_version(path, client).await?;
-    let _worker = shared.workers.acquire().await;
-    path.progress().set_sent_bytes(0);
-    let pending = unparked(path);
-    let current = pending.as_ref().map(|pending| &*pending.record.etag);
-    multipart::abort_stale(path, client, current).await?;
-    let Some(pending) = pending else { return Ok(()) };
-    let delivery = Delivery {
-        engine: &shared.engine,
-        delivered: &shared.delivered,
-        path,
-        client,
-        pending: &pending,
-    };
-    let outcome = delivery.run().await;
-    outcome.map_err(|error| FailedTry { error, write: Some(pending.record.etag.clone()) })
-}
-
-/// Looks at once, ahead of the queue, where a write was accepted without knowing the origin's state.
-async fn record_replaced_version(
-    path: &Arc<PathQueue>,
-    client: &OriginClient,
 ) -> Result<(), UploadError> {
-    let is_prompt = |record: &Record| {
-        record.replaces == Remote::Unknown && clock::now() < record.first_accepted + PROMPT
-    };
-    if path.progress().tries().failures > 0
-        || !path.pending().is_some_and(|pending| is_prompt(&pending.record))
-    {
+    let is_prompt = path
+        .summary()
+        .is_some_and(|own| own.is_blind && clock::now() < own.first_accepted + PROMPT);
+    if !is_prompt || path.progress().is_failing() {
         return Ok(());
     }
-    let remote = client.head().await?.remote;
+    let remote = shared.client(path.located()).observe(&Remote::Unknown).await?.remote;
     let fill_in = |record: &mut Record| {
         if record.replaces == Remote::Unknown {
             record.replaces = remote;
         }
     };
-    let _ = path.amend(fill_in).await;
+    // Without it the write is judged by its date.
+    if let Err(failure) = path.amend(fill_in).await {
+        tracing::warn!(%failure, "cannot record what an upload replaces");
+    }
     Ok(())
 }
 
-async fn park_or_back_off(engine: &Engine, path: &Arc<PathQueue>, failed: FailedTry) {
-    let cause = match failed.error {
-        UploadError::Transient(cause) => cause,
-        UploadError::Precondition => "the origin's version changed during the upload".into(),
-        UploadError::Permanent(reason) => {
-            if let Some(write) = &failed.write
-                && park(path, write, &reason).await
-            {
-                return;
-            }
-            reason
+async fn try_once(shared: &Shared, path: &Arc<PathQueue>) -> Pause {
+    // This try serves every wake-up so far.
+    path.woken().now_or_never();
+    let stop = shared.engine.stopping.child_token();
+    path.progress().begin_try(stop.clone());
+    let mut write = None;
+    let outcome = stop.run_until_cancelled(deliver(shared, path, &mut write)).await;
+    path.progress().end_try();
+    match outcome.unwrap_or(Ok(None)) {
+        Ok(pause) => {
+            path.progress().clear_failures();
+            pause
         }
+        Err(error) => after_failure(shared, path, error, write).await,
+    }
+}
+
+/// `write` is given the ETag of the state that is tried.
+async fn deliver(
+    shared: &Shared,
+    path: &Arc<PathQueue>,
+    write: &mut Option<String>,
+) -> Result<Pause, UploadError> {
+    let client = &shared.client(path.located());
+    path.progress().set_sent_bytes(0);
+    let is_due = path.summary().is_some_and(|summary| summary.parked.is_none());
+    let mut pending = if is_due { path.pending().await? } else { None };
+    if pending.as_ref().is_some_and(|pending| pending.record.parked.is_some()) {
+        // It was parked before this start.
+        path.amend(|record| record.parked = None).await?;
+        pending = path.pending().await?;
+    }
+    multipart::abort_stale(path, client, pending.as_ref().map(|pending| &*pending.record.etag))
+        .await?;
+    let Some(pending) = pending else { return Ok(None) };
+    *write = Some(pending.record.etag.clone());
+    Delivery { shared, path, client, pending: &pending }.run().await
+}
+
+async fn after_failure(
+    shared: &Shared,
+    path: &Arc<PathQueue>,
+    error: UploadError,
+    write: Option<String>,
+) -> Pause {
+    shared.failures.add(1);
+    let tries = path.progress().tries();
+    let (cause, asked_wait, parks) = match error {
+        UploadError::Transient(cause) | UploadError::Unanswered(cause) => (cause, None, false),
+        UploadError::Deferred(cause, wait) => (cause, Some(wait), false),
+        UploadError::NotShown(cause) => {
+            let is_repeated =
+                tries.failures + 1 >= TRIES_NOT_SHOWN && tries.error.as_ref() == Some(&cause);
+            (cause, None, is_repeated)
+        }
+        UploadError::Precondition => {
+            ("the origin's version changed during the upload".into(), None, false)
+        }
+        UploadError::Permanent(reason) => (reason, None, true),
     };
-    back_off(engine, path, cause).await;
+    if let Some(write) = write.filter(|_| parks)
+        && park(path, &write, &cause).await
+    {
+        return None;
+    }
+    Some(back_off(shared, path, cause, asked_wait))
 }
 
 /// False if the journal cannot be written.
@@ -145,11 +175,21 @@ async fn park(path: &Arc<PathQueue>, write: &str, reason: &str) -> bool {
     path.amend(park).await.is_ok()
 }
 
-async fn back_off(engine: &Engine, path: &PathQueue, cause: String) {
-    let config = &engine.config;
+fn back_off(
+    shared: &Shared,
+    path: &PathQueue,
+    cause: String,
+    asked_wait: Option<Duration>,
+) -> Duration {
+    let config = &shared.engine.config;
     let failures = path.progress().tries().failures;
-    let doubled = config.upload_backoff_min.saturating_mul(1 << failures.min(20));
-    let wait = doubled.min(config.upload_backoff_max);
+    let own = config
+        .upload_backoff_min
+        .saturating_mul(1 << failures.min(20))
+        .min(config.upload_backoff_max);
+    let least =
+        if failures < TRIES_AT_THE_ORIGIN_S_PACE { own.min(Duration::from_secs(1)) } else { own };
+    let wait = asked_wait.map_or(own, |asked| asked.min(LONGEST_RETRY_AFTER).max(least));
     tracing::warn!(
         object = &*redacted(path.located().target.as_str()),
         cause,
@@ -158,6 +198,5 @@ async fn back_off(engine: &Engine, path: &PathQueue, cause: String) {
         "an upload failed"
     );
     path.progress().begin_backoff(cause, wait);
-    let _ = tokio::time::timeout(wait, path.woken()).await;
-    path.progress().end_backoff();
+    wait
 }

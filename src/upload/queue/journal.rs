@@ -4,97 +4,93 @@ use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 
-use super::pending::Pending;
+use super::pending::{Pending, Summary};
 use super::quota::Quota;
 use super::record::{FOLDER, JournalEntry, Parts};
-use crate::cache::{Engine, Located};
-use crate::metrics::Counter;
+use crate::cache::Engine;
 use crate::origin::Failure;
-use crate::store::Store;
+use crate::store::{NewRecord, Store};
 
 const PARTS_SUFFIX: &str = "-parts";
 
 /// What an earlier run left for one path.
 pub struct Saved {
     pub object: String,
-    pub pending: Option<Pending>,
-    pub parts: Option<Parts>,
+    pub summary: Option<Summary>,
+    pub is_reachable: bool,
+    pub parts: Option<Box<Parts>>,
 }
 
 pub struct Journal {
     engine: Arc<Engine>,
     quota: Arc<Quota>,
-    unreadable: Counter,
 }
 
 impl Journal {
     pub fn new(engine: &Arc<Engine>, quota: &Arc<Quota>) -> Self {
-        Self { engine: engine.clone(), quota: quota.clone(), unreadable: Counter::default() }
+        Self { engine: engine.clone(), quota: quota.clone() }
     }
 
     pub fn engine(&self) -> &Engine {
         &self.engine
     }
 
-    pub fn has_entries(&self) -> bool {
-        self.engine.store.has_journal_records(FOLDER)
-    }
-
-    pub fn unreadable_entries(&self) -> u64 {
-        self.unreadable.get()
-    }
-
-    /// The name of an object's entry. It depends on the origin as well as the path.
-    pub fn name_of(&self, located: &Located) -> String {
-        let namespace = &located.origin.namespace;
-        let identity = namespace.identity(located.target.as_str());
-        hex::encode(self.engine.store.entry_id(namespace.label(), &identity).0)
-    }
-
     /// What start-up found, by name. Only the first call returns anything.
-    pub fn load(&self) -> BTreeMap<String, Saved> {
+    pub fn restore(&self) -> BTreeMap<String, Saved> {
         let mut paths = BTreeMap::new();
         for restored in self.engine.store.take_journal_records::<JournalEntry>(FOLDER) {
-            let Some(entry) = restored.detail else {
-                self.unreadable.add(1);
-                continue;
-            };
-            let object = match &entry {
+            let object = match &restored.detail {
                 JournalEntry::Write(record) => record.object.clone(),
                 JournalEntry::Parts(parts) => parts.object.clone(),
             };
             let name = restored.name.trim_end_matches(PARTS_SUFFIX).to_owned();
-            let saved = paths.entry(name).or_insert(Saved { object, pending: None, parts: None });
-            match entry {
-                JournalEntry::Parts(parts) => saved.parts = Some(parts),
+            let empty = Saved { object, summary: None, is_reachable: true, parts: None };
+            let saved = paths.entry(name).or_insert(empty);
+            match restored.detail {
+                JournalEntry::Parts(parts) => saved.parts = Some(Box::new(parts)),
                 JournalEntry::Write(record) => {
-                    let pending = Pending { record: *record, blobs: restored.versions };
-                    self.quota.count_restored(pending.dirty_bytes());
-                    saved.pending = Some(pending);
+                    self.quota.count_restored(restored.bytes);
+                    saved.summary = Some(Summary::of(&record, restored.bytes));
+                    saved.is_reachable = restored.is_reachable;
                 }
             }
         }
         paths
     }
 
+    /// It waits for the disk.
+    pub fn read(&self, name: &str) -> io::Result<Pending> {
+        match self.engine.store.load_unsent(name)? {
+            (JournalEntry::Write(record), blobs) => Ok(Pending { record: *record, blobs }),
+            (JournalEntry::Parts(_), _) => Err(io::ErrorKind::InvalidData.into()),
+        }
+    }
+
+    /// For a state that was replaced unread. Its blobs stay until the next start.
+    pub fn write_off(&self, summary: &Summary) {
+        self.quota.uncount(summary.dirty_bytes);
+    }
+
     /// Puts `new` in the place of `old`, waiting for the disk. Whichever state does not stand gives
-    /// up its blobs, after `on_saved` has run.
+    /// up its blobs, after `on_saved` has run. `old` is None where it cannot be read.
     pub fn replace(
         &self,
         name: &str,
-        old: Option<&Pending>,
+        old: Option<Option<&Pending>>,
         new: Option<&Pending>,
         on_saved: impl FnOnce(),
     ) -> io::Result<()> {
         let Err(error) = self.write(name, new) else {
             on_saved();
-            self.release_blobs(old, new);
+            self.release_blobs(old.flatten(), new);
             return Ok(());
         };
         // The new entry may be in place although saving it failed. Unless the old one is known to
         // be back, the blobs of both must stay.
-        if error.kind() == io::ErrorKind::StorageFull || self.write(name, old).is_ok() {
-            self.release_blobs(new, old);
+        if error.kind() == io::ErrorKind::StorageFull
+            || old.is_some_and(|old| self.write(name, old).is_ok())
+        {
+            self.release_blobs(new, old.flatten());
         }
         Err(error)
     }
@@ -105,7 +101,7 @@ impl Journal {
             return store.remove_journal_record(FOLDER, name);
         };
         let entry = JournalEntry::Write(Box::new(record.clone()));
-        store.save_journal_record(FOLDER, name, &entry, &blobs.iter().collect::<Vec<_>>())
+        store.save_journal_records(FOLDER, &[NewRecord { name, detail: &entry, versions: blobs }])
     }
 
     fn release_blobs(&self, dropped: Option<&Pending>, standing: Option<&Pending>) {
@@ -121,7 +117,11 @@ impl Journal {
         let name = format!("{name}{PARTS_SUFFIX}");
         let save = move |store: &Store| match parts {
             Some(parts) => {
-                store.save_journal_record(FOLDER, &name, &JournalEntry::Parts(parts), &[])
+                let detail = &JournalEntry::Parts(parts);
+                store.save_journal_records(
+                    FOLDER,
+                    &[NewRecord { name: &name, detail, versions: &[] }],
+                )
             }
             None => store.remove_journal_record(FOLDER, &name),
         };

@@ -1,6 +1,6 @@
 //! How a path's upload is going. None of it outlives the process.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -16,6 +16,8 @@ pub struct Tries {
     pub failures: u32,
     pub error: Option<String>,
     pub retry_at: Option<u64>,
+    /// The write that the origin has, while the index cannot record that.
+    pub delivered: Option<Box<str>>,
 }
 
 impl Tries {
@@ -28,6 +30,10 @@ impl Tries {
 pub struct Progress {
     tries: Mutex<Tries>,
     sent_bytes: AtomicU64,
+    /// Why the stored write could not be read when that was last tried.
+    damage: Mutex<Option<Box<str>>>,
+    /// A request has to wait until this path has left the queue.
+    is_awaited: AtomicBool,
 }
 
 impl Progress {
@@ -62,6 +68,36 @@ impl Progress {
 
     pub fn end_backoff(&self) {
         self.tries.lock().retry_at = None;
+    }
+
+    pub fn is_failing(&self) -> bool {
+        self.tries.lock().failures > 0
+    }
+
+    /// Whether the last try met another client's WebDAV lock.
+    pub fn is_locked_out(&self) -> bool {
+        let locked = http::StatusCode::LOCKED.to_string();
+        self.tries.lock().error.as_ref().is_some_and(|cause| cause.contains(&locked))
+    }
+
+    pub fn set_delivered(&self, write: &str) {
+        self.tries.lock().delivered = Some(write.into());
+    }
+
+    pub fn damage(&self) -> Option<String> {
+        self.damage.lock().as_deref().map(String::from)
+    }
+
+    pub fn set_damage(&self, cause: Option<&str>) {
+        *self.damage.lock() = cause.map(Into::into);
+    }
+
+    pub fn mark_awaited(&self) {
+        self.is_awaited.store(true, Relaxed);
+    }
+
+    pub fn is_awaited(&self) -> bool {
+        self.is_awaited.load(Relaxed)
     }
 
     pub fn sent_bytes(&self) -> u64 {

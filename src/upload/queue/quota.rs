@@ -15,6 +15,14 @@ pub fn no_room(detail: impl Into<String>) -> Problem {
     Problem::new(StatusCode::INSUFFICIENT_STORAGE, detail)
 }
 
+/// What unsent writes may take with a new blob.
+#[derive(Clone, Copy)]
+pub enum Allowance {
+    Quota,
+    /// For a blob without which a write cannot be delivered, and so never free its share.
+    WholeCache,
+}
+
 pub struct Quota {
     engine: Arc<Engine>,
     used: AtomicU64,
@@ -36,22 +44,32 @@ impl Quota {
 
     pub fn release(&self, blob: &VersionHandle, counted: u64) {
         self.engine.store.keep(blob, FOLDER, false);
-        self.used.fetch_sub(counted, Relaxed);
+        self.uncount(counted);
+    }
+
+    pub fn uncount(&self, bytes: u64) {
+        self.used.fetch_sub(bytes, Relaxed);
     }
 
     pub async fn draft(
         self: &Arc<Self>,
         located: &Located,
         length: Option<u64>,
+        allowance: Allowance,
     ) -> Result<Draft, Problem> {
-        let engine = &self.engine;
-        let entry = engine.entry(&located.origin, located.target.as_str()).await?;
-        let blob = engine.store.draft(&entry, length.unwrap_or(UNKNOWN)).map_err(Failure::local)?;
+        let (engine, namespace, name) =
+            (&self.engine, &located.origin.namespace, located.target.path());
+        let url = namespace.identity(name);
+        let blob = engine.store.draft(namespace.label(), name, &url, length.unwrap_or(UNKNOWN));
+        let blob = blob.map_err(Failure::local)?;
         // Made before the next wait, so that the blob is released if the client leaves during it.
         let mut draft =
             Draft { quota: self.clone(), blob, limit: 0, counted: 0, handed_over: false };
         let room = engine.on_disk(Store::room_to_keep).await?;
-        draft.limit = engine.config.write_back_quota.of(room).min(room);
+        draft.limit = match allowance {
+            Allowance::Quota => engine.config.write_back_quota.of(room).min(room),
+            Allowance::WholeCache => room,
+        };
         draft.reserve(length.unwrap_or(0))?;
         Ok(draft)
     }

@@ -15,6 +15,9 @@ pub const FOLDER: JournalKind = JournalKind::Uploads;
 /// Names the ETag that a delivered version had while it was queued.
 pub const LOCAL_ETAG: HeaderName = HeaderName::from_static("rangecache-local-etag");
 
+/// Attempts that are remembered.
+const MAX_ATTEMPTS: usize = 16;
+
 pub fn new_etag() -> Result<String, Failure> {
     Ok(format!("\"local-{}\"", hex::encode(crate::store::random::<12>().map_err(Failure::local)?)))
 }
@@ -41,12 +44,52 @@ pub struct Record {
     /// What has been sent, and so may be at the origin although no answer said so.
     pub attempts: Vec<Attempt>,
     pub parked: Option<String>,
+    /// Tries that the origin may have had whole, and has neither answered nor shown. It may yet carry them out.
+    #[serde(default)]
+    pub unanswered: u32,
+    /// It has been delivered, and is kept until then in case an earlier try lands on top of it.
+    #[serde(default)]
+    pub watched_until: Option<u64>,
+    /// The client allowed it only where nothing exists.
+    #[serde(default)]
+    pub create_only: bool,
+    /// The version that was patched, once an overwrite has freed the write from it.
+    #[serde(default)]
+    pub patched: Option<Identity>,
+    /// It follows an unsent DELETE of what may be a collection, which a PUT would not remove.
+    #[serde(default)]
+    pub deletes_first: bool,
 }
 
 impl Record {
     /// The attempt that sent this very state, if one has begun.
     pub fn own_attempt(&self) -> Option<&Attempt> {
         self.attempts.iter().find(|attempt| attempt.write == self.etag)
+    }
+
+    /// Puts it last, in place of any of the same write.
+    pub fn remember(&mut self, attempt: Attempt) {
+        self.attempts.retain(|earlier| earlier.write != attempt.write);
+        self.attempts.drain(..self.attempts.len().saturating_sub(MAX_ATTEMPTS - 1));
+        self.attempts.push(attempt);
+    }
+
+    /// Whether it removes whatever lies below its path.
+    pub fn deletes(&self) -> bool {
+        self.watched_until.is_none() && (self.content.is_none() || self.deletes_first)
+    }
+
+    /// One try has been answered, or has been seen to have landed.
+    pub fn count_answer(&mut self) {
+        self.unanswered = self.unanswered.saturating_sub(1);
+    }
+
+    /// The version that its ranges were written into.
+    pub fn base(&self) -> Remote {
+        match (&self.replaces, &self.patched) {
+            (Remote::Any, Some(patched)) => Remote::Present(patched.clone()),
+            (replaces, _) => replaces.clone(),
+        }
     }
 
     /// Whether some of its bytes are those of the version that it replaces.
@@ -92,6 +135,11 @@ impl Content {
         self.headers.iter().filter_map(parse).collect()
     }
 
+    /// Whether a version of this length has all the bytes that were not written.
+    pub fn is_filled_by(&self, length: u64) -> bool {
+        self.gaps().last().is_none_or(|gap| gap.end <= length)
+    }
+
     pub fn gaps(&self) -> Vec<Span> {
         self.extents.gaps(&(0..self.length))
     }
@@ -108,7 +156,7 @@ pub enum Remote {
     Present(Identity),
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Identity {
     pub etag: Option<String>,
     /// Seconds since 1970.
@@ -165,6 +213,26 @@ pub struct Attempt {
     pub spans: Vec<Span>,
     /// Of the bytes in `spans`.
     pub sha256: Bytes,
+    /// Of a whole object: digests of its first 1, 2, 4, … bytes, by which a cut-off copy is known.
+    #[serde(default)]
+    pub starts: Vec<u64>,
+    /// No try of it can have left the origin's copy cut short.
+    #[serde(default)]
+    pub is_harmless: bool,
+}
+
+impl Attempt {
+    /// The DELETE that goes before a write.
+    pub fn deletion() -> Self {
+        Self {
+            write: String::new(),
+            length: None,
+            spans: Vec::new(),
+            sha256: Bytes::new(),
+            starts: Vec::new(),
+            is_harmless: true,
+        }
+    }
 }
 
 /// An S3 multipart upload. It is journalled apart, since it must outlast its write to be aborted.

@@ -4,12 +4,11 @@ use std::sync::Arc;
 
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 
-use crate::cache::{Engine, Located, Problem, Purpose};
-use crate::origin::Failure;
+use crate::cache::{Engine, Problem, Purpose};
 use crate::policy::fields;
 use crate::policy::range::{Span, Spec};
-use crate::store::{Role, Store, Version, VersionHandle};
-use crate::upload::queue::{Content, Identity, PathQueue, Remote};
+use crate::store::{Version, VersionHandle};
+use crate::upload::queue::{Content, Identity, PathQueue, Record, Remote};
 
 /// The replaced version, if it is cached at all.
 pub async fn cached_base(
@@ -23,6 +22,18 @@ pub async fn cached_base(
     let located = path.located();
     let entry = engine.entry(&located.origin, located.target.as_str()).await.ok()?;
     entry.find(|version| is_base(version, replaces))
+}
+
+/// The version that was patched, if all that fills the gaps is cached.
+pub async fn whole_base(
+    engine: &Engine,
+    path: &PathQueue,
+    record: &Record,
+) -> Option<VersionHandle> {
+    let gaps = record.content.as_ref()?.gaps();
+    cached_base(engine, path, &record.base())
+        .await
+        .filter(|base| gaps.iter().all(|gap| base.has(gap)))
 }
 
 /// The version that fills the gaps, where `spans` touch any. With `Remote::Any` it is the origin's current one.
@@ -55,18 +66,10 @@ pub async fn find_base(
     }
 }
 
-/// Drops for good what is cached of the origin's side.
-pub async fn invalidate_cached(engine: &Engine, located: &Located) -> Result<(), Failure> {
-    let entry = engine.entry(&located.origin, located.target.as_str()).await?;
-    engine.store.invalidate(&entry);
-    let _ = engine.on_disk(Store::commit).await?;
-    Ok(())
-}
-
 fn is_base(version: &Version, replaces: &Remote) -> bool {
     let Remote::Present(wanted) = replaces else { return false };
     let head = version.head.load();
-    version.role() != Role::Unsent
+    !head.arrival.by_head
         && head.status == StatusCode::OK
         && fields::content_coding(&head.headers).is_empty()
         && wanted.is_same(&Identity::of(&head.headers, Some(version.length())))

@@ -10,11 +10,12 @@ use crate::cache::{Engine, Reader, Request};
 use crate::origin::Failure;
 use crate::policy::range::Span;
 use crate::store::VersionHandle;
-use crate::upload::queue::{Extents, PathQueue, Pending, Piece};
+use crate::upload::queue::{Extents, PathQueue, Pending, Piece, UNREACHABLE};
 
 #[derive(Clone)]
 pub struct Composer {
     engine: Arc<Engine>,
+    path: Arc<PathQueue>,
     request: Arc<Request>,
     extents: Arc<Extents>,
     blobs: Arc<[VersionHandle]>,
@@ -22,20 +23,21 @@ pub struct Composer {
 }
 
 fn damaged() -> Failure {
-    Failure::local("the stored write cannot be read; is its storage directory missing or damaged?")
+    Failure::local(UNREACHABLE)
 }
 
 impl Composer {
     /// Without a `base`, only the written ranges can be read.
     pub fn new(
         engine: &Arc<Engine>,
-        path: &PathQueue,
+        path: &Arc<PathQueue>,
         pending: &Pending,
         base: Option<VersionHandle>,
     ) -> Self {
         let extents = pending.record.content.as_ref().map(|content| content.extents.clone());
         Self {
             engine: engine.clone(),
+            path: path.clone(),
             request: path.own_request(),
             extents: Arc::new(extents.unwrap_or_default()),
             blobs: pending.blobs.clone().into(),
@@ -47,7 +49,7 @@ impl Composer {
         self.base.as_ref()
     }
 
-    pub fn reader(&self, piece: Piece) -> Result<Reader, Failure> {
+    fn reader(&self, piece: Piece) -> Result<Reader, Failure> {
         match piece {
             Piece::Written(extent) => {
                 let blob =
@@ -65,11 +67,18 @@ impl Composer {
     pub fn stream(&self, span: Span) -> BoxStream<'static, Result<Bytes, Failure>> {
         let this = self.clone();
         let read = move |piece| {
-            stream::try_unfold(this.reader(piece), |reader| async {
+            let is_written = matches!(piece, Piece::Written(_));
+            let path = this.path.clone();
+            let pieces = stream::try_unfold(this.reader(piece), |reader| async {
                 let mut reader = reader?;
                 // Reads from the page cache never wait, and must not keep the thread from clients.
                 tokio::task::coop::consume_budget().await;
                 Ok(reader.next().await?.map(|bytes| (bytes, Ok(reader))))
+            });
+            pieces.inspect_err(move |_| {
+                if is_written {
+                    path.progress().set_damage(Some(UNREACHABLE));
+                }
             })
         };
         stream::iter(self.extents.pieces(&span)).flat_map(read).into_stream().boxed()

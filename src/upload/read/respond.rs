@@ -16,7 +16,7 @@ use crate::policy::conditional::{self, Verdict};
 use crate::policy::date;
 use crate::policy::range::Span;
 use crate::store::VersionHandle;
-use crate::upload::queue::{Content, Queued, Record};
+use crate::upload::queue::{Content, PathQueue, Pending, Record};
 
 pub fn local_headers(record: &Record, content: &Content) -> HeaderMap {
     let mut headers = content.header_map();
@@ -33,15 +33,19 @@ pub fn local_headers(record: &Record, content: &Content) -> HeaderMap {
     headers
 }
 
+pub fn deleted() -> Problem {
+    Problem::new(StatusCode::NOT_FOUND, "the object has been deleted")
+}
+
 pub async fn respond(
     engine: &Arc<Engine>,
     request: &Request,
-    queued: &Queued,
+    path: &Arc<PathQueue>,
+    pending: &Pending,
 ) -> Result<Response, Problem> {
-    let Queued { path, pending } = queued;
     let record = &pending.record;
     let Some(content) = &record.content else {
-        return Err(Problem::new(StatusCode::NOT_FOUND, "the object has been deleted"));
+        return Err(deleted());
     };
     let hit = CacheStatus::from(Outcome::Hit);
     let mut headers = local_headers(record, content);

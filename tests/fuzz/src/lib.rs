@@ -189,3 +189,20 @@ pub fn digest(data: &[u8]) {
         assert!(!again.is_empty() && again.iter().all(|(name, value)| known[name] == *value));
     }
 }
+
+pub fn webdav(data: &[u8]) {
+    struct Nothing;
+    impl policy::multistatus::Editor for Nothing {}
+    let pass = |text: &[u8]| {
+        let mut rewriter = policy::multistatus::Rewriter::new(Nothing);
+        let start: Vec<_> = text.chunks(7).flat_map(|piece| rewriter.feed(piece)).collect();
+        let (rest, is_whole) = rewriter.finish();
+        ([start, rest].concat(), is_whole)
+    };
+    // Only an empty root is written in another way.
+    assert!(pass(data).0 == data || data.windows(2).any(|pair| pair == b"/>"));
+    let href = &policy::spelling::normal(&String::from_utf8_lossy(data)).into_owned();
+    let member = policy::propfind::Member { href, length: Some(1), modified: None, etag: None, content_type: None };
+    let xml = member.to_xml(&policy::propfind::Wanted::parse(data));
+    assert!(pass(policy::propfind::document(&xml).as_bytes()).1);
+}

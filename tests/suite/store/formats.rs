@@ -1,6 +1,6 @@
 //! A directory that an earlier release wrote opens whole, and a later release's is left alone.
 //!
-//! `REGENERATE=1 cargo test --test suite formats` makes the fixture anew. Once a format has been
+//! `REGENERATE=1 cargo test --test suite formats` makes the newest fixture anew. Once a format has been
 //! released, its fixture must stay as it is.
 
 use std::fs;
@@ -13,7 +13,8 @@ use sha2::{Digest, Sha256};
 
 use crate::support::*;
 
-const FIXTURE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/format-1");
+const FORMAT_1: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/format-1");
+const FORMAT_2: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/format-2");
 
 /// `contents.json`.
 #[derive(Serialize, Deserialize)]
@@ -72,7 +73,7 @@ fn regenerate() {
     contents.reads.push(Read { path: "/unsent".into(), language: "en".into(), span: None, sha256 });
     proxy.stop();
 
-    let (cache, fixture) = (proxy.launch.path("cache"), Path::new(FIXTURE));
+    let (cache, fixture) = (proxy.launch.path("cache"), Path::new(FORMAT_2));
     let _ = fs::remove_dir_all(fixture);
     copy_tree(cache.as_ref(), &fixture.join("cache"));
     for name in ["cache/manifest.json", "cache/manifest.copy.json"] {
@@ -98,18 +99,72 @@ fn copy_tree(from: &Path, to: &Path) {
     }
 }
 
+fn launch_on(fixture: &str) -> Launch {
+    let launch = Launch::bare().with_admin();
+    copy_tree(fixture.as_ref(), launch.path("").as_ref());
+    let origin = contents_of(&launch).origin;
+    launch.origin(&origin).flags(&["--offline", "--log-level", "debug"])
+}
+
+fn contents_of(launch: &Launch) -> Contents {
+    serde_json::from_slice(&fs::read(launch.path("contents.json")).unwrap()).unwrap()
+}
+
 #[test]
-fn format_1_opens_whole() {
+fn format_1_opens_whole_and_is_rewritten_once() {
+    let mut proxy = launch_on(FORMAT_1).start();
+    assert_whole(&proxy);
+    eventually("the rewrite", || proxy.log().contains("rewrote the index"));
+    proxy.kill();
+    assert!(
+        fs::read_to_string(proxy.launch.path("cache/manifest.json"))
+            .unwrap()
+            .contains("\"format\": 2")
+    );
+    proxy.start_again();
+    assert_whole(&proxy);
+    proxy.stop();
+    assert!(!proxy.log().contains("rewrote the index"));
+}
+
+#[test]
+fn a_crash_at_any_step_of_the_migration_loses_nothing() {
+    let mut migrated = launch_on(FORMAT_1).start();
+    eventually("the rewrite", || migrated.log().contains("rewrote the index"));
+    migrated.stop();
+    let (old, new) =
+        (Path::new(FORMAT_1).join("cache"), Path::new(&migrated.launch.path("cache")).to_owned());
+    let (old_index, new_index) = (old.join("index"), new.join("index"));
+    // In order: between the two manifests, during the copy, and after each of the two renames.
+    let steps = [
+        vec![("index", &old_index)],
+        vec![("index", &old_index), ("index.new", &new_index)],
+        vec![("index.old", &old_index), ("index.new", &new_index)],
+        vec![("index.old", &old_index), ("index", &new_index)],
+    ];
+    for indexes in steps {
+        let launch = launch_on(FORMAT_1);
+        fs::copy(new.join("manifest.json"), launch.path("cache/manifest.json")).unwrap();
+        fs::remove_dir_all(launch.path("cache/index")).unwrap();
+        for (name, from) in indexes {
+            copy_tree(from, launch.path(&format!("cache/{name}")).as_ref());
+        }
+        assert_whole(&launch.start());
+    }
+}
+
+#[test]
+fn format_2_opens_whole() {
     if std::env::var_os("REGENERATE").is_some() {
         regenerate();
     }
-    let launch = Launch::bare().with_admin();
-    copy_tree(FIXTURE.as_ref(), launch.path("").as_ref());
-    let contents: Contents =
-        serde_json::from_slice(&fs::read(launch.path("contents.json")).unwrap()).unwrap();
-    let proxy = launch.origin(&contents.origin).flags(&["--offline"]).start();
+    assert_whole(&launch_on(FORMAT_2).start());
+}
+
+fn assert_whole(proxy: &Proxy) {
+    let contents = contents_of(&proxy.launch);
     for read in contents.reads {
-        let response = read.send(&proxy);
+        let response = read.send(proxy);
         response.assert_status(if read.span.is_some() { 206 } else { 200 });
         assert_eq!(hex::encode(Sha256::digest(&response.body)), read.sha256, "{}", read.path);
     }

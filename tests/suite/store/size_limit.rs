@@ -90,3 +90,41 @@ fn a_lower_limit_applies_to_what_an_earlier_run_stored() {
     let proxy = proxy.launch.clone().flags(&["--max-size", "4MiB"]).start();
     eventually("usage to be within the limit", || proxy.chunk_bytes() <= 4 * MIB);
 }
+
+fn bytes_on_disk(path: &std::path::Path) -> u64 {
+    use std::os::unix::fs::MetadataExt;
+    let children = std::fs::read_dir(path).into_iter().flatten().flatten();
+    let own = path.metadata().map_or(0, |found| found.blocks() * 512);
+    own + children.map(|child| bytes_on_disk(&child.path())).sum::<u64>()
+}
+
+#[test]
+fn chunks_that_a_lost_index_has_orphaned_go_before_others_come() {
+    let (origin, mut proxy) = setup_admin(&["--max-size", "16MiB"]);
+    proxy.fetch_new(&origin, "/a", 12 * MIB);
+    proxy.stop();
+    std::fs::remove_dir_all(proxy.launch.path("cache/index")).unwrap();
+    proxy.start_again();
+    proxy.usage();
+    proxy.fetch_new(&origin, "/b", 12 * MIB);
+    assert!(bytes_on_disk(proxy.launch.path("cache").as_ref()) <= 16 * MIB);
+}
+
+#[test]
+fn the_journal_of_small_writes_counts_against_the_size() {
+    let (_origin, proxy) = setup_write_back(&["--max-size", "4MiB", "--offline"]);
+    proxy.usage();
+    let put = |number| proxy.request("PUT", &format!("/{number}")).body(&[7; 4000]).send().status;
+    let accepted = (0..1000).take_while(|&number| put(number) == 202).count();
+    assert!((50..1000).contains(&accepted), "{accepted}");
+    assert!(bytes_on_disk(proxy.launch.path("cache").as_ref()) <= 4 * MIB);
+}
+
+#[test]
+fn queued_deletions_count_against_the_size() {
+    let (_origin, proxy) = setup_write_back(&["--max-size", "4MiB", "--offline"]);
+    proxy.usage();
+    let accepted = (0..1000).take_while(|number| proxy.delete(&format!("/{number}")).status == 202);
+    assert!((50..1000).contains(&accepted.count()));
+    assert!(bytes_on_disk(proxy.launch.path("cache").as_ref()) <= 4 * MIB);
+}

@@ -33,7 +33,7 @@ pub use command::Ran;
 pub use file::File;
 pub use forward::ForwardProxy;
 pub use gate::Gate;
-pub use origin::Origin;
+pub use origin::{Origin, Request};
 pub use port::{Listening, Port};
 pub use proxy::{Launch, Proxy, files_under};
 pub use reply::Reply;

@@ -18,6 +18,8 @@ use super::{File, Gate, Port, eventually};
 /// Small, so that little of what counts as sent is merely waiting in the kernel.
 const SEND_BUFFER: usize = 256 << 10;
 
+const ANY_PATH: &str = "*";
+
 type Script = Arc<dyn Fn(&Request, &mut Reply) + Send + Sync>;
 
 #[derive(Clone, Debug)]
@@ -83,13 +85,22 @@ impl State {
             _ => reply.empty(204),
         }
         new.iter().for_each(|file| reply.headers.set("ETag", file.etag()));
-        self.scripts.get(path).into_iter().flatten().for_each(|script| script(request, &mut reply));
+        self.scripts_for(path).iter().for_each(|script| script(request, &mut reply));
         match new {
             _ if reply.status != 204 => None,
             Some(file) => self.files.insert(path.to_owned(), file),
             None => self.files.remove(path),
         };
         reply
+    }
+
+    fn scripts_for(&self, path: &str) -> Vec<Script> {
+        [ANY_PATH, path]
+            .iter()
+            .filter_map(|path| self.scripts.get(*path))
+            .flatten()
+            .cloned()
+            .collect()
     }
 }
 
@@ -201,6 +212,10 @@ impl Origin {
         gate
     }
 
+    pub fn script_all(&self, script: impl Fn(&Request, &mut Reply) + Send + Sync + 'static) {
+        self.script(ANY_PATH, script);
+    }
+
     pub fn clear_scripts(&self) {
         self.state().scripts.clear();
     }
@@ -301,10 +316,10 @@ impl Shared {
             if state.stores_writes && matches!(request.method.as_str(), "PUT" | "DELETE") {
                 return state.write(request);
             }
-            (state.files.get(&path).cloned(), state.scripts.get(&path).cloned())
+            (state.files.get(&path).cloned(), state.scripts_for(&path))
         };
         let mut reply = Reply::correct(request, file);
-        scripts.iter().flatten().for_each(|script| script(request, &mut reply));
+        scripts.iter().for_each(|script| script(request, &mut reply));
         reply
     }
 }

@@ -78,8 +78,9 @@ fn a_refused_upload_is_parked_exported_and_retried() {
     proxy.cli(&["uploads", "export", "/a", &copy]);
     proxy.launch.run(&["uploads", "export", "/a", &copy]).assert_fails(1);
     assert!(std::fs::read(copy).unwrap() == mine.all());
-    origin.clear_scripts();
     proxy.start_again();
+    proxy.await_parking("403");
+    origin.clear_scripts();
     proxy.cli(&["uploads", "retry", "/a"]);
     proxy.cli(&["uploads", "wait"]);
     origin.assert_has("/a", &mine);

@@ -75,27 +75,3 @@ fn a_write_goes_only_to_its_own_origin_even_with_write_back_off() {
     before(&own).start().cli(&["uploads", "wait"]);
     own.assert_has("/a", &file);
 }
-
-#[test]
-fn the_data_of_an_unreadable_note_is_kept_for_a_later_start() {
-    let (mut origin, mut proxy) = setup_write_back(&[]);
-    proxy.fetch_new(&origin, "/orphan", 2 * BLOCK);
-    let orphan = proxy.chunk_files();
-    origin.stop();
-    let file = proxy.write_new("/a", 2 * BLOCK);
-    proxy.stop();
-    let note = &files_under(proxy.launch.path("cache/uploads"))[0];
-    let sound = std::fs::read(note).unwrap();
-    std::fs::write(note, "unreadable").unwrap();
-    std::fs::remove_dir_all(proxy.launch.path("cache/index")).unwrap();
-    proxy = proxy.launch.clone().flags(&["--metadata-scan-every", "100ms"]).start();
-    eventually("a scan", || proxy.log().contains("scan finished"));
-    assert!(orphan.iter().all(|chunk| !chunk.exists()));
-    assert_eq!(proxy.health()["status"], "degraded");
-    proxy.stop();
-    std::fs::write(note, sound).unwrap();
-    origin.start_again();
-    proxy.start_again();
-    proxy.await_delivery();
-    origin.assert_has("/a", &file);
-}

@@ -123,8 +123,10 @@ impl Pacing<'_> {
         let is_asking = |&(id, _): &(FlightId, u64)| {
             self.flights.get(id).is_some_and(|other| other.phase == Phase::Asking)
         };
-        let is_blocked =
-            |reader: &Reader| reader.waiting && reader.suppliers.first().is_some_and(is_asking);
+        let is_blocked = |reader: &Reader| {
+            (reader.waiting || reader.stage == Stage::Confirming)
+                && reader.suppliers.first().is_some_and(is_asking)
+        };
         let can_ask_again = |reader: &Reader| {
             self.flights.evidence.invites_more()
                 && !reader.retries.refused
