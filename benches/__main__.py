@@ -12,7 +12,6 @@ BENCHMARKS = {
     "hit-ratio": hit_ratio.run,
     "memory": memory.run,
     "speed": speed.run,
-    "speed-10x": speed.run_tenfold,
     "far": far.run,
     "upload": upload.run,
 }

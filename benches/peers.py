@@ -1,9 +1,9 @@
-"""rangecache and the caches it is compared with, each started on the proxy's core."""
+"""rangecache and the caches it is compared with."""
 
 import os
 import shutil
 import socket
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,13 +11,13 @@ from pathlib import Path
 from harness import nginx
 from harness.process import Command, claimed_port, running
 
-from .process import PROXY_CORE, MeteredProcess, started_on
+from .process import MeteredProcess, started_on
 from .proxy import Upstream, run_proxy
 
 OURS, NGINX, SLICE, VARNISH = SERVERS = ("rangecache", "nginx", "nginx with slice", "Varnish")
 
 # The peers get rangecache's default size and their usual tuning, and write no access log.
-NGINX_MAIN = "worker_processes 1; events { worker_connections 2048; }"
+NGINX_MAIN = "worker_processes {workers}; events {{ worker_connections 2048; }}"
 NGINX_HTTP = """
     access_log off;
     keepalive_requests 100000000;
@@ -57,21 +57,23 @@ class Server:
 
 
 @contextmanager
-def run_server(name: str, home: Path, origin: Upstream) -> Iterator[Server]:
-    """Starts empty, and leaves no files."""
+def run_server(
+    name: str, home: Path, origin: Upstream, core: int | None, flags: Sequence[str]
+) -> Iterator[Server]:
+    """Starts empty, and leaves no files. `flags` are for rangecache."""
     home.mkdir()
     if name == OURS:
-        with run_proxy(home, origin, core=PROXY_CORE, logging=True) as proxy:
+        with run_proxy(home, origin, *flags, core=core, logging=True) as proxy:
             proxy.wait_until_loaded()
             yield Server(proxy.process, proxy.url)
     else:
-        with run_peer(name, home, origin.url.removeprefix("http://")) as server:
+        with run_peer(name, home, origin.url.removeprefix("http://"), core) as server:
             yield server
     shutil.rmtree(home)
 
 
 @contextmanager
-def run_peer(name: str, home: Path, origin: str) -> Iterator[Server]:
+def run_peer(name: str, home: Path, origin: str, core: int | None) -> Iterator[Server]:
     with claimed_port() as port:
         address = f"127.0.0.1:{port}"
 
@@ -79,9 +81,9 @@ def run_peer(name: str, home: Path, origin: str) -> Iterator[Server]:
             with socket.socket() as probe:
                 return probe.connect_ex(("127.0.0.1", port)) == 0
 
-        command = peer_command(name, home, address, origin)
+        command = peer_command(name, home, address, origin, "auto" if core is None else "1")
         peer = running(command, home / "stdout", is_listening, log=home / "stderr")
-        with started_on(PROXY_CORE, peer) as process:
+        with started_on(core, peer) as process:
             try:
                 yield Server(MeteredProcess(process), f"http://{address}")
             finally:
@@ -89,7 +91,7 @@ def run_peer(name: str, home: Path, origin: str) -> Iterator[Server]:
                 process.stop()
 
 
-def peer_command(name: str, home: Path, address: str, origin: str) -> Command:
+def peer_command(name: str, home: Path, address: str, origin: str, workers: str) -> Command:
     if name == VARNISH:
         return [
             *("varnishd", "-F", "-a", address, "-b", origin, "-s", "malloc,10g"),
@@ -99,4 +101,4 @@ def peer_command(name: str, home: Path, address: str, origin: str) -> Command:
     user = "user root;" if os.geteuid() == 0 else ""
     slicing = SLICING if name == SLICE else ""
     http = NGINX_HTTP.format(origin=origin, address=address, slicing=slicing)
-    return nginx.configure(home, user + NGINX_MAIN, http)
+    return nginx.configure(home, user + NGINX_MAIN.format(workers=workers), http)

@@ -19,7 +19,6 @@ from .table import mib, print_table
 from .wrk import request_small_objects
 
 COUNTS = (100_000, 1_000_000)
-CHURN_REQUESTS = 150_000
 LIST_REPEATS = 9
 LATER_PAGE = 20
 PROBE = "/small/0"
@@ -59,7 +58,7 @@ def measure(scratch: Path, objects: int) -> Figures:
         yield "Size for eviction and churn", mib(int(size[1]))
         with run_proxy(home, origin, *size) as proxy:
             yield from evict(proxy, full.objects)
-            yield from churn(proxy)
+            yield from churn(proxy, max(objects, 300_000))
             proxy.process.kill()
         with run_proxy(home, origin, *size) as proxy:
             yield from start(proxy, "After kill -9")
@@ -140,13 +139,14 @@ def evict(proxy: Proxy, objects: int) -> Figures:
     yield "Peak resident while evicting", mib(proxy.process.peak_resident())
 
 
-def churn(proxy: Proxy) -> Figures:
+def churn(proxy: Proxy, new_objects: int) -> Figures:
     """Ends with writes under way."""
     sizes, requests = [], 0
     numbers = count(10_000 * STRIDE, STRIDE)
-    while requests < CHURN_REQUESTS:
+    while requests < new_objects:
         requests += request_small_objects(proxy.url, next(numbers))
         sizes.append(proxy.stats().index_bytes)
+    yield "Objects held under churn", f"{proxy.stats().objects:,}"
     half = len(sizes) // 2
     for label, part in ("first", sizes[: half + 1]), ("second", sizes[half:]):
         yield f"Index in the {label} half of churn", f"{mib(min(part))} to {mib(max(part))}"

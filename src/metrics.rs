@@ -114,4 +114,5 @@ pub struct Metrics {
     pub evicted_bytes: Counter,
     pub refused_writes: Counter,
     pub written_bytes: Counter,
+    pub memory_served_bytes: Counter,
 }

@@ -93,6 +93,16 @@ impl Page {
         self.family("rangecache_objects", "Stored versions.").value(stats.objects);
         self.family("rangecache_pins", "Pinned objects.").value(stats.pins);
         self.family("rangecache_pinned_bytes", "Space promised to pins.").value(stats.pinned_bytes);
+        let memory = &stats.memory;
+        self.family("rangecache_memory_used_bytes", "Decrypted in memory.")
+            .value(memory.used_bytes);
+        self.family("rangecache_memory_size_bytes", "What memory_cache comes to.")
+            .value(memory.size_bytes);
+        self.family(
+            "rangecache_memory_served_bytes_total",
+            "Body bytes sent to clients from memory.",
+        )
+        .value(memory.served_bytes);
     }
 
     fn traffic(&mut self, admin: &Admin) {

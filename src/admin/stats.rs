@@ -74,6 +74,16 @@ pub struct NamespaceStats {
     pub traffic: TrafficStats,
 }
 
+/// What is kept decrypted in memory.
+#[derive(Default, Serialize, Deserialize, ToSchema)]
+pub struct MemoryStats {
+    pub used_bytes: u64,
+    /// What `memory_cache` comes to.
+    pub size_bytes: u64,
+    /// Body bytes sent to clients from it since the server started.
+    pub served_bytes: u64,
+}
+
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct Stats {
     pub version: String,
@@ -87,6 +97,8 @@ pub struct Stats {
     pub pins: u64,
     pub pinned_bytes: u64,
     pub flights: u64,
+    #[serde(default)]
+    pub memory: MemoryStats,
     pub uploads: crate::upload::UploadStats,
     pub traffic: TrafficStats,
     pub directories: Vec<DirectoryUsage>,
@@ -117,6 +129,11 @@ impl Admin {
             pinned_bytes,
             uploads: self.upkeep.uploads.stats(),
             flights: engine.fills.flights().len() as u64,
+            memory: MemoryStats {
+                used_bytes: engine.store.memory_bytes(),
+                size_bytes: engine.config.memory_cache,
+                served_bytes: engine.store.metrics.memory_served_bytes.get(),
+            },
             traffic: TrafficStats::of(engine.origins.iter().map(|origin| &*origin.traffic)),
             directories,
             namespaces: namespaces.into_iter().map(with_traffic).collect(),

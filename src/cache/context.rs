@@ -93,11 +93,16 @@ impl Context {
         if let Some(entry) = self.store.hot_entry(&name) {
             return Ok(entry);
         }
-        Box::pin(self.store.opening()).await;
-        let (namespace, name) = (origin.namespace.clone(), name.into_owned());
-        let load =
-            move |store: &Store| store.entry(namespace.label(), &name, &namespace.identity(&name));
-        let entry = Box::pin(self.on_disk(load)).await?.map_err(Failure::local)?;
+        let (namespace, url) = (&origin.namespace, origin.namespace.identity(&name));
+        let entry = match self.store.entry_now(namespace.label(), &name, &url) {
+            Some(entry) => entry,
+            None => {
+                Box::pin(self.store.opening()).await;
+                let (namespace, name) = (namespace.clone(), name.into_owned());
+                let load = move |store: &Store| store.entry(namespace.label(), &name, &url);
+                Box::pin(self.on_disk(load)).await?.map_err(Failure::local)?
+            }
+        };
         if !entry.is_empty() {
             self.store.keep_hot(&entry);
         }

@@ -180,7 +180,7 @@ impl Located {
             target: self.target.clone(),
             head: request_head,
             purpose,
-            piece_size: super::PieceSize::LARGEST,
+            piece_size: super::PieceSize::UNSHARED,
             token: self.token.clone(),
         })
     }

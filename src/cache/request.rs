@@ -32,6 +32,10 @@ pub struct PieceSize(pub u64);
 impl PieceSize {
     /// Sealed, decrypted and in the socket, this much still fits a core's own cache.
     pub const LARGEST: Self = Self(128 << 10);
+
+    /// For a connection with one response at a time. Only bytes that are in memory anyway, or are
+    /// read on another thread, come in such pieces.
+    pub const UNSHARED: Self = Self(512 << 10);
 }
 
 pub struct Request {

@@ -6,7 +6,7 @@ use super::exit::Exit;
 use super::fleet::{self, Columns, sum};
 use super::output::{Output, Table, counted, show_duration};
 use super::terminal::printable;
-use crate::admin::stats::{DiskUsage, Flights, Stats, TrafficStats};
+use crate::admin::stats::{DiskUsage, Flights, MemoryStats, Stats, TrafficStats};
 use crate::config::show_size;
 
 /// One node that hangs must not hold up the figures of a fleet.
@@ -60,6 +60,9 @@ fn render_stats(stats: &Stats, stopped: bool) -> String {
     let mut facts = Table::new(&["", ""]);
     add_state(&mut facts, stats, stopped);
     if !stopped {
+        let MemoryStats { used_bytes, size_bytes, served_bytes } = stats.memory;
+        let [used, size, served] = [used_bytes, size_bytes, served_bytes].map(show_size);
+        facts.row(["Memory".into(), format!("{used} of {size}, {served} served from it")]);
         add_traffic(&mut facts, &stats.traffic);
     }
     [facts.render(), render_directories(stats), render_namespaces(stats)].join("\n")

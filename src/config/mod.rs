@@ -145,7 +145,7 @@ impl Config {
             directories: directory::all(cache_dir.clone(), &layers, &file.directories)?,
             cache_dir,
             key_file,
-            memory_cache: layers.get::<Size>(&key::MEMORY_CACHE)?.0,
+            memory_cache: layers.get::<values::MemorySize>(&key::MEMORY_CACHE)?.0,
             metadata_scan_every: layers.get(&key::METADATA_SCAN_EVERY)?,
             data_scan_every: layers.get(&key::DATA_SCAN_EVERY)?,
             scan_rate: layers.get::<Rate>(&key::SCAN_RATE)?.0,

@@ -109,8 +109,8 @@ settings! {
             "Free space to keep on a directory's file system, whoever fills it";
         WEIGHT "weight" Namespace One("COUNT"), Default("1"),
             "A namespace's share of the space when several compete for it";
-        MEMORY_CACHE "memory_cache" Server One("SIZE"), Default("64MiB"),
-            "Memory for objects in use: half for headers, bitmaps and bodies up to 4 KiB, half for bodies up to 128 KiB";
+        MEMORY_CACHE "memory_cache" Server One("SIZE|auto"), Default("auto"),
+            "Memory for what is read again and again, decrypted. auto is a sixteenth of the machine's or the cgroup's, from 8 MiB to 4 GiB";
         PORTABLE_IO "portable_io" Server Switch, Default("false"),
             "Do on Linux as on other systems: no hole punching, direct writes or inline reads. For file systems that get them wrong";
         HASH_CACHE_ENTRIES "hash_cache_entries" Server One("COUNT"), Default("4096"),

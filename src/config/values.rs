@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
+use crate::platform::memory::Memory;
+
 /// A type that a setting's text can be read as. The error says what to write instead.
 pub trait Value: Sized {
     fn read(text: &str) -> Result<Self, String>;
@@ -45,6 +47,25 @@ impl Value for Size {
         parse_size::parse_size(text).ok().filter(|&size| size <= 1 << 60).map(Self).ok_or_else(|| {
             format!("{text:?} is not a size; write a number and a unit, such as 500MB, 1.5 GB or 10GiB")
         })
+    }
+}
+
+/// A size, or `auto`.
+pub struct MemorySize(pub u64);
+
+impl MemorySize {
+    /// A sixteenth of what this process may use, or a modest amount where the system does not say.
+    fn automatic(total: Option<u64>) -> Self {
+        Self(total.map_or(256 << 20, |total| (total / 16).clamp(8 << 20, 4 << 30)))
+    }
+}
+
+impl Value for MemorySize {
+    fn read(text: &str) -> Result<Self, String> {
+        if text.eq_ignore_ascii_case("auto") {
+            return Ok(Self::automatic(Memory::now().map(|memory| memory.total)));
+        }
+        Size::read(text).map(|size| Self(size.0)).map_err(|fault| fault + ", or auto")
     }
 }
 

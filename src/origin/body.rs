@@ -1,5 +1,6 @@
 //! Bodies to and from an origin. Their time-outs measure lack of progress, not age.
 
+use std::collections::VecDeque;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
@@ -63,6 +64,8 @@ impl Body for Outgoing {
 /// A response body. It holds one of its host's connection permits until it is dropped.
 pub struct Download {
     body: Incoming,
+    /// What `peek_whole` has taken from the body.
+    peeked: VecDeque<Result<Frame<Bytes>, Failure>>,
     read_limit: ReadLimit,
     permit: Permit,
     timeout: Duration,
@@ -82,6 +85,7 @@ impl Download {
         permit.set_unread(true);
         Self {
             body,
+            peeked: VecDeque::new(),
             read_limit,
             permit,
             timeout,
@@ -109,8 +113,60 @@ impl Download {
             .map_err(|error| Failure::Broken { host, cause: error.to_string() })
     }
 
+    /// The whole body, if it ends soon, at this length and with no trailer. It can still be read afterwards.
+    pub async fn peek_whole(&mut self, length: u64, patience: Duration) -> Option<Bytes> {
+        let mut pieces = Vec::new();
+        let gather = async {
+            let mut left = length;
+            while let Some(frame) = std::future::poll_fn(|context| self.poll_body(context)).await {
+                let piece = frame.as_ref().ok().and_then(Frame::data_ref).cloned();
+                self.peeked.push_back(frame);
+                left = left.checked_sub(piece.as_ref()?.len() as u64)?;
+                pieces.extend(piece);
+                if self.body.is_end_stream() {
+                    break;
+                }
+            }
+            (left == 0).then_some(())
+        };
+        tokio::time::timeout(patience, gather).await.ok()??;
+        Some(if pieces.len() == 1 { pieces.swap_remove(0) } else { pieces.concat().into() })
+    }
+
     pub fn host_capacity(&self) -> HostCapacity {
         self.permit.host_capacity()
+    }
+
+    fn poll_body(
+        &mut self,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
+        if let Poll::Ready(frame) = Pin::new(&mut self.body).poll_frame(context) {
+            self.waiting = false;
+            self.permit.set_unread(true);
+            let data = frame.as_ref().and_then(|frame| frame.as_ref().ok()?.data_ref());
+            self.traffic.origin_bytes.add(data.map_or(0, |data| data.len() as u64));
+            let verdict = frame
+                .as_ref()
+                .and_then(|frame| frame.as_ref().ok()?.trailers_ref()?.get(TRANSFER_STATUS));
+            if let Some(verdict) = verdict.filter(|verdict| !verdict.as_bytes().starts_with(b"2")) {
+                return Poll::Ready(Some(Err(Failure::FailedInTrailer(
+                    String::from_utf8_lossy(verdict.as_bytes()).into(),
+                ))));
+            }
+            return Poll::Ready(
+                frame.map(|frame| frame.map_err(|error| self.broken(root_cause(&error)))),
+            );
+        }
+        if !std::mem::replace(&mut self.waiting, true) {
+            self.permit.set_unread(false);
+            self.stall.as_mut().reset(Instant::now() + self.timeout);
+        }
+        ready!(self.stall.as_mut().poll(context));
+        Poll::Ready(Some(Err(Failure::Timeout {
+            host: self.permit.host().to_owned(),
+            after: self.timeout,
+        })))
     }
 }
 
@@ -122,40 +178,17 @@ impl Body for Download {
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
-        let this = &mut *self;
-        if let Poll::Ready(frame) = Pin::new(&mut this.body).poll_frame(context) {
-            this.waiting = false;
-            this.permit.set_unread(true);
-            let data = frame.as_ref().and_then(|frame| frame.as_ref().ok()?.data_ref());
-            this.traffic.origin_bytes.add(data.map_or(0, |data| data.len() as u64));
-            let verdict = frame
-                .as_ref()
-                .and_then(|frame| frame.as_ref().ok()?.trailers_ref()?.get(TRANSFER_STATUS));
-            if let Some(verdict) = verdict.filter(|verdict| !verdict.as_bytes().starts_with(b"2")) {
-                return Poll::Ready(Some(Err(Failure::FailedInTrailer(
-                    String::from_utf8_lossy(verdict.as_bytes()).into(),
-                ))));
-            }
-            return Poll::Ready(
-                frame.map(|frame| frame.map_err(|error| this.broken(root_cause(&error)))),
-            );
+        match self.peeked.pop_front() {
+            Some(frame) => Poll::Ready(Some(frame)),
+            None => self.poll_body(context),
         }
-        if !std::mem::replace(&mut this.waiting, true) {
-            this.permit.set_unread(false);
-            this.stall.as_mut().reset(Instant::now() + this.timeout);
-        }
-        ready!(this.stall.as_mut().poll(context));
-        Poll::Ready(Some(Err(Failure::Timeout {
-            host: this.permit.host().to_owned(),
-            after: this.timeout,
-        })))
     }
 
     fn is_end_stream(&self) -> bool {
-        self.body.is_end_stream()
+        self.peeked.is_empty() && self.body.is_end_stream()
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.body.size_hint()
+        if self.peeked.is_empty() { self.body.size_hint() } else { SizeHint::default() }
     }
 }

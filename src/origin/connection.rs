@@ -171,12 +171,21 @@ impl AsyncRead for MendedStream {
             if read.is_empty() || !this.shared.head_is_next.load(SeqCst) {
                 return Poll::Ready(Ok(()));
             }
-            let fed = this.parser.feed(read);
-            buffer.set_filled(start);
-            if let Some(mended) = fed.map_err(io::Error::other)? {
-                this.shared.head_is_next.store(false, SeqCst);
-                this.mended = mended.into();
+            let Some((mut head, used)) = this.parser.feed(read).map_err(io::Error::other)? else {
+                buffer.set_filled(start);
+                continue;
+            };
+            this.shared.head_is_next.store(false, SeqCst);
+            let (original, body) = buffer.filled_mut()[start..].split_at_mut(used);
+            // Where it fits the original's place, the body need not move. hyper skips empty lines before a head.
+            if let Some(padding) = used.checked_sub(head.len()) {
+                original[..padding].fill(b'\n');
+                original[padding..].copy_from_slice(&head);
+                return Poll::Ready(Ok(()));
             }
+            head.extend_from_slice(body);
+            buffer.set_filled(start);
+            this.mended = head.into();
         }
         buffer.put_slice(&this.mended.split_to(this.mended.len().min(buffer.remaining())));
         Poll::Ready(Ok(()))

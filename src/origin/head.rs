@@ -3,6 +3,8 @@
 //! What has one meaning is mended and what has none is dropped. A length that could be read in two
 //! ways is refused. After any doubt about where the body ends, the connection is not used again.
 
+use smallvec::SmallVec;
+
 /// As much as curl takes.
 pub const MAX_HEAD_BYTES: usize = 300 << 10;
 pub const MAX_FIELDS: usize = 1024;
@@ -30,8 +32,8 @@ enum Protocol {
 
 struct Field {
     /// Empty for a line that is no field, so that its continuations go with it.
-    name: Vec<u8>,
-    value: Vec<u8>,
+    name: SmallVec<[u8; 32]>,
+    value: SmallVec<[u8; 48]>,
     mended: bool,
 }
 
@@ -43,8 +45,8 @@ impl Field {
         let name = line[..colon].trim_ascii_end();
         let valid = name.len() <= MAX_NAME_BYTES && name.iter().all(is_token);
         let mut field = Self {
-            name: if valid { name.to_vec() } else { Vec::new() },
-            value: Vec::new(),
+            name: if valid { name.into() } else { SmallVec::new() },
+            value: SmallVec::new(),
             mended: name.len() < colon,
         };
         field.append(line.get(colon + 1..).unwrap_or_default());
@@ -53,10 +55,12 @@ impl Field {
 
     /// Control characters become spaces (RFC 9110 §5.5).
     fn append(&mut self, text: &[u8]) {
-        for &byte in text {
-            let control = byte.is_ascii_control() && byte != b'\t';
-            self.mended |= control;
-            self.value.push(if control { b' ' } else { byte });
+        let start = self.value.len();
+        self.value.extend_from_slice(text);
+        for byte in &mut self.value[start..] {
+            if byte.is_ascii_control() && *byte != b'\t' {
+                (*byte, self.mended) = (b' ', true);
+            }
         }
     }
 
@@ -79,9 +83,9 @@ pub struct HeadParser {
 }
 
 impl HeadParser {
-    /// Once the final head is whole, returns it mended, followed by the rest of `bytes`. Interim
+    /// Once the final head is whole, returns it mended, and how many of `bytes` were its end. Interim
     /// responses are skipped.
-    pub fn feed(&mut self, bytes: &[u8]) -> Result<Option<Vec<u8>>, BadHead> {
+    pub fn feed(&mut self, bytes: &[u8]) -> Result<Option<(Vec<u8>, usize)>, BadHead> {
         let mut used = 0;
         for piece in bytes.split_inclusive(|&byte| byte == b'\n') {
             used += piece.len();
@@ -89,23 +93,31 @@ impl HeadParser {
             if self.size > MAX_HEAD_BYTES {
                 return Err(BadHead::TooLarge);
             }
-            self.line.extend_from_slice(piece);
-            if piece.ends_with(b"\n")
-                && let Some(mut head) = self.end_line()?
-            {
-                head.extend_from_slice(&bytes[used..]);
-                return Ok(Some(head));
+            let head = match piece.ends_with(b"\n") {
+                true if self.line.is_empty() => self.end_line(piece)?,
+                true => {
+                    let line = [&std::mem::take(&mut self.line), piece].concat();
+                    self.end_line(&line)?
+                }
+                false => {
+                    self.line.extend_from_slice(piece);
+                    None
+                }
+            };
+            if let Some(head) = head {
+                return Ok(Some((head, used)));
             }
         }
         Ok(None)
     }
 
-    fn end_line(&mut self) -> Result<Option<Vec<u8>>, BadHead> {
-        let mut line = std::mem::take(&mut self.line);
-        while line.pop_if(|byte| matches!(byte, b'\r' | b'\n')).is_some() {}
+    fn end_line(&mut self, mut line: &[u8]) -> Result<Option<Vec<u8>>, BadHead> {
+        while let [start @ .., b'\r' | b'\n'] = line {
+            line = start;
+        }
         match (self.status, line.first()) {
             (None, None) => {}
-            (None, Some(_)) => self.status = Some(status_line(&line).ok_or(BadHead::StatusLine)?),
+            (None, Some(_)) => self.status = Some(status_line(line).ok_or(BadHead::StatusLine)?),
             (Some((_, 100 | 102..=199)), None) => *self = Self::default(),
             (Some((protocol, status)), None) => {
                 return write(protocol, status, std::mem::take(self).fields).map(Some);
@@ -118,7 +130,7 @@ impl HeadParser {
                 }
             }
             _ if self.fields.len() == MAX_FIELDS => return Err(BadHead::TooLarge),
-            _ => self.fields.push(Field::parse(&line)),
+            _ => self.fields.push(Field::parse(line)),
         }
         Ok(None)
     }
@@ -172,7 +184,8 @@ fn write(protocol: Protocol, status: u16, mut fields: Vec<Field>) -> Result<Vec<
     fields.retain(|field| !field.name.is_empty() && !field.is("content-length"));
 
     let minor = u8::from(coded || protocol == Protocol::Http11);
-    let mut head = format!("HTTP/1.{minor} {status} \r\n").into_bytes();
+    let mut head = Vec::with_capacity(512);
+    head.extend_from_slice(format!("HTTP/1.{minor} {status} \r\n").as_bytes());
     if protocol == Protocol::Icy {
         fields.retain(|field| !field.is("cache-control") && !field.is("cdn-cache-control"));
         head.extend_from_slice(b"cache-control: no-store\r\n");
@@ -199,9 +212,10 @@ mod tests {
     /// With `|` for each line's end. It also checks that the size of the pieces changes nothing.
     fn mend(head: &str) -> Result<String, BadHead> {
         let bytes = head.replace('|', "\r\n").into_bytes();
-        let whole = HeadParser::default().feed(&bytes);
+        let head_of = |fed: Option<(Vec<u8>, usize)>| fed.map(|(head, _)| head);
+        let whole = HeadParser::default().feed(&bytes).map(head_of);
         let mut parser = HeadParser::default();
-        let mut by_byte = bytes.chunks(1).map(|byte| parser.feed(byte));
+        let mut by_byte = bytes.chunks(1).map(|byte| parser.feed(byte).map(head_of));
         assert_eq!(by_byte.find(|fed| *fed != Ok(None)).as_ref(), Some(&whole));
         Ok(String::from_utf8(whole?.unwrap()).unwrap().replace("\r\n", "|"))
     }

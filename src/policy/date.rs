@@ -12,6 +12,10 @@ const WEEKDAYS: [&str; 7] =
 
 /// Seconds since 1970; earlier dates count as 0.
 pub fn parse(text: &str) -> Option<u64> {
+    // Nearly every date is in the preferred form, which this reads without allocating.
+    if let Some(Ok(time)) = (text.len() == 29).then(|| httpdate::parse_http_date(text)) {
+        return Some(time.duration_since(std::time::UNIX_EPOCH).ok()?.as_secs());
+    }
     let text = text.trim().to_ascii_lowercase();
     let short_weekday = |name: &str| WEEKDAYS.iter().any(|weekday| weekday[..3] == *name);
     let (day, month, year, time) = match text.split(' ').collect::<Vec<_>>()[..] {

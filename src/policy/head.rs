@@ -156,13 +156,7 @@ impl Head {
         {
             headers.remove(name);
         }
-        Self::derive(
-            status,
-            headers.iter().filter_map(|(name, value)| owned(name, value)).collect(),
-            arrival,
-            initial_age,
-            directives,
-        )
+        Self::derive(status, owned(&headers), arrival, initial_age, directives)
     }
 
     fn derive(
@@ -213,9 +207,17 @@ pub fn remove_body_digests(headers: &mut HeaderMap) {
     }
 }
 
-/// A copy that does not keep the connection's whole read buffer alive.
-fn owned(name: &HeaderName, value: &HeaderValue) -> Option<(HeaderName, HeaderValue)> {
-    Some((name.clone(), HeaderValue::from_bytes(value.as_bytes()).ok()?))
+/// A copy in one allocation, which does not keep the connection's whole read buffer alive.
+fn owned(headers: &HeaderMap) -> HeaderMap {
+    let mut text = Vec::with_capacity(headers.values().map(HeaderValue::len).sum());
+    headers.values().for_each(|value| text.extend_from_slice(value.as_bytes()));
+    let (mut text, mut copy) = (Bytes::from(text), HeaderMap::with_capacity(headers.keys_len()));
+    for (name, value) in headers {
+        if let Ok(value) = HeaderValue::from_maybe_shared(text.split_to(value.len())) {
+            copy.append(name, value);
+        }
+    }
+    copy
 }
 
 #[derive(Serialize, Deserialize)]

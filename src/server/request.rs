@@ -62,7 +62,7 @@ pub fn for_cache(mut head: Parts, route: Route, token: Option<String>) -> Result
         target,
         head: request_head,
         token,
-        piece_size: head.extensions.get().copied().unwrap_or(PieceSize::LARGEST),
+        piece_size: head.extensions.get().copied().unwrap_or(PieceSize::UNSHARED),
     })
 }
 

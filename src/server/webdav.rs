@@ -47,7 +47,16 @@ pub fn translate_request(engine: &Engine, head: &mut Parts, route: &Route) -> Re
 }
 
 /// The origin's URL for one that a client gave. None unless it lies under the request's own origin.
+/// A bare path that leads nowhere there as a proxy path may be the origin's own.
 fn origin_url(engine: &Engine, head: &Parts, route: &Route, given: &[u8]) -> Option<String> {
+    translate(engine, head, route, given).or_else(|| {
+        let source = route.origin.namespace.origin_url(route.target.path());
+        let at_origin = path::resolve(&source, given).filter(|_| given.starts_with(b"/"))?;
+        translate(engine, head, route, at_origin.as_bytes())
+    })
+}
+
+fn translate(engine: &Engine, head: &Parts, route: &Route, given: &[u8]) -> Option<String> {
     let own = &route.origin.namespace;
     let host = head.uri.authority().map(|host| host.as_str());
     let host = host.or(fields::text(&head.headers, header::HOST)).unwrap_or("localhost");

@@ -6,12 +6,17 @@ use super::object::Objects;
 use super::space::{Goal, Space, Victim, WHOLE_RECORD};
 use crate::metrics::Metrics;
 
+/// Evicted entries stay in memory until they are committed, so a long eviction waits at this many.
+const MOST_UNSAVED: usize = 1024;
+
 pub struct Evictor<'a> {
     pub blocks: &'a Blocks,
     pub space: &'a Space,
     pub objects: &'a Objects,
     pub index: &'a Index,
     pub metrics: &'a Metrics,
+    /// No write waits for it, so it may wait for the index.
+    pub is_background: bool,
 }
 
 impl Evictor<'_> {
@@ -47,7 +52,13 @@ impl Evictor<'_> {
     }
 
     fn evict_until(&self, disk: DiskNumber, goal: Goal) {
-        self.space.evict_until(disk, goal, |victim| {
+        let pause = || {
+            let is_due = self.is_background && self.objects.dirty().count() > MOST_UNSAVED;
+            if is_due && self.index.fault().is_none() {
+                let _ = self.index.commit();
+            }
+        };
+        self.space.evict_until(disk, goal, pause, |victim| {
             let evicted = self.evict(victim);
             if evicted {
                 self.metrics.evicted_regions.add(1);

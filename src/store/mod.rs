@@ -14,8 +14,8 @@
 //! 5. [`index`]: sled, loading from it, and its one writer.
 //! 6. [`journal`]: what must outlive the index.
 //!
-//! Work that spans wings borrows those that it needs: [`evictor`], [`ingest`], [`scan`], [`startup`]
-//! and [`usage`].
+//! Work that spans wings borrows those that it needs: [`evictor`], [`ingest`], [`scan`], [`serve`],
+//! [`startup`] and [`usage`].
 //!
 //! Lock order: `Space::evicting`, a registry shard, a body's `io`, an entry's `versions`, a body's
 //! `placement`, `Space::catalog`. Every other lock is taken last and alone.
@@ -31,6 +31,7 @@ mod keys;
 mod object;
 mod random;
 mod scan;
+mod serve;
 mod space;
 mod startup;
 mod usage;
@@ -43,7 +44,6 @@ use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 use std::time::{Duration, SystemTime};
 
-use bytes::Bytes;
 use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -69,6 +69,8 @@ pub use object::{
 pub use random::random;
 pub use scan::Findings;
 use scan::Scanner;
+pub use serve::Piece;
+use serve::Server;
 use space::{Bookmark, CatalogSummary, Space};
 pub use space::{Query, SortBy};
 use startup::Startup;
@@ -80,13 +82,15 @@ use crate::metrics::Metrics;
 use crate::platform;
 use crate::policy::digest::{Algorithm, Checksums};
 use crate::policy::head::Head;
-use crate::policy::range::Span;
 
 /// Present while the store is open, and so after a crash.
 const RUNNING: &str = "running";
 
 /// A small cache is read whole before it serves; a large one goes on loading in the background.
 const LOAD_WAIT: Duration = Duration::from_millis(300);
+
+/// Entries get this part of `memory_cache`, and blocks the rest.
+const ENTRIES_SHARE: u64 = 8;
 
 pub struct Store {
     /// The geometry of new versions.
@@ -156,19 +160,18 @@ impl Store {
         let metrics = Arc::new(Metrics::default());
         let weights =
             config.namespaces.iter().map(|namespace| (namespace.label(), namespace.weight as u64));
-        // Half for bodies, and half for entries.
-        let memory = config.memory_cache / 2;
+        let for_entries = config.memory_cache / ENTRIES_SHARE;
         let collector = index::collector(jobs.clone());
 
         let keys = Arc::new(keys);
-        let blocks = Arc::new(Blocks::new(disks, memory));
+        let blocks = Arc::new(Blocks::new(disks, config.memory_cache - for_entries));
         let space = Arc::new(Space::new(blocks.clone(), weights, eviction_due.clone()));
         let objects = Arc::new(Objects::new(
             keys.clone(),
             blocks.clone(),
             space.clone(),
             metrics.clone(),
-            memory,
+            for_entries,
             collector,
         ));
         let index = Arc::new(Index::new(
@@ -292,6 +295,7 @@ impl Store {
             objects: &self.objects,
             index: &self.index,
             metrics: &self.metrics,
+            is_background: false,
         }
     }
 
@@ -365,16 +369,21 @@ impl Store {
 
     /// The entry served under this name, if it is in memory. This is all that a hit looks up.
     pub fn hot_entry(&self, name: &str) -> Option<Arc<Entry>> {
-        self.objects.hot_entry(name)
+        self.objects.hot().get(name)
     }
 
     pub fn keep_hot(&self, entry: &Arc<Entry>) {
-        self.objects.keep_hot(entry);
+        self.objects.hot().insert(entry);
     }
 
     /// The entry of a URL, which may have no versions. It reads the index, so it blocks.
     pub fn entry(&self, namespace: &str, name: &str, url: &str) -> io::Result<Arc<Entry>> {
         self.index.entry(namespace, name, url)
+    }
+
+    /// The same where that takes no reading.
+    pub fn entry_now(&self, namespace: &str, name: &str, url: &str) -> Option<Arc<Entry>> {
+        self.index.entry_now(namespace, name, url)
     }
 
     pub fn entry_id(&self, namespace: &str, url: &str) -> EntryId {
@@ -460,25 +469,32 @@ impl Store {
 
     // Reading and writing bodies.
 
-    /// A start of `span`, if that can be had without waiting for a disk. The span must not be
-    /// empty, and must lie within the version.
-    pub fn read_now(&self, version: &VersionHandle, span: &Span) -> Option<Bytes> {
-        self.blocks.read_now(version.body(), span)
+    /// Reads for clients. `verify` and the scans always read the disk.
+    pub fn server(&self) -> Server<'_> {
+        Server { blocks: &self.blocks, objects: &self.objects, metrics: &self.metrics }
     }
 
-    /// As `read_now`, but all of `span`, and from memory where a small body is read whole again and again.
-    pub fn read_hot(&self, version: &VersionHandle, span: &Span) -> Option<Bytes> {
-        self.blocks.read_hot(version.body(), span)
+    /// What the memory tier and the entries in use take.
+    pub fn memory_bytes(&self) -> u64 {
+        self.blocks.memory_bytes() + self.objects.hot().bytes()
     }
 
-    /// A start of `span`, or None if its first block is absent or has just been found damaged.
-    pub fn read(&self, version: &VersionHandle, span: &Span) -> io::Result<Option<Bytes>> {
-        self.objects.bodies().read(version, span)
+    /// Gives back memory that is idle, or that the machine lacks. It blocks, and is due every second.
+    pub fn tend_memory(&self) {
+        let spare = platform::memory::Memory::now().map_or(i64::MAX, |memory| memory.spare());
+        // The index's writer does this too, but not while it rewrites the index.
+        self.objects.flush_reads();
+        let before = self.memory_bytes();
+        self.objects.hot().tick(spare < 0 && self.blocks.memory_bytes() == 0);
+        self.blocks.tend_memory(spare);
+        if self.memory_bytes() + (1 << 20) < before {
+            platform::memory::release_freed();
+        }
     }
 
-    /// Records that a client got these bytes.
-    pub fn record_read(&self, version: &VersionHandle, span: &Span, now: u64) {
-        self.objects.record_read(version, span, now);
+    /// Records that a client was answered from a version, though with none of its bytes.
+    pub fn record_use(&self, version: &VersionHandle, now: u64) {
+        self.objects.record_read(version, &(0..0), now);
     }
 
     /// Fixes the length of a body that had stated none. It must come before the last block.
@@ -561,12 +577,12 @@ impl Store {
 
     /// Brings each disk that is over its high watermark down to its low one.
     pub fn enforce_watermarks(&self) {
-        self.evictor().enforce_watermarks();
+        Evictor { is_background: true, ..self.evictor() }.enforce_watermarks();
     }
 
     /// Evicts down to `size` in all, or to each directory's low watermark.
     pub fn purge(&self, size: Option<u64>) {
-        self.evictor().purge(size);
+        Evictor { is_background: true, ..self.evictor() }.purge(size);
     }
 
     /// Has a version go before all others when room is next needed.

@@ -14,7 +14,7 @@ use super::files;
 use super::index::{Index, Records, VersionSummary};
 use super::journal::Journal;
 use super::keys::VersionId;
-use super::object::{Bodies, VersionHandle};
+use super::object::{Bodies, Need, VersionHandle};
 use super::space::{Claim, Space};
 
 /// Blocks checked under one hold of a version's lock.
@@ -269,7 +269,7 @@ impl Scanner<'_> {
                 version.length(),
             );
             if bytes > 0 {
-                findings.damaged_blocks += self.bodies.check_blocks(version, step)?;
+                findings.damaged_blocks += self.bodies.check_blocks(version, step, Need::Check)?;
                 findings.bytes_read += bytes;
                 if !proceed(bytes) {
                     return Err(io::ErrorKind::Interrupted.into());

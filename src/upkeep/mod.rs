@@ -4,6 +4,7 @@ mod digests;
 mod evict;
 mod federation;
 mod jobs;
+mod memory;
 mod pins;
 mod prefetch;
 mod scan;
@@ -43,6 +44,7 @@ impl Upkeep {
             tracing::warn!(%error, "cannot save the settings for commands that run while the server is stopped");
         }
         engine.spawn(space::watch(engine.clone()));
+        engine.spawn(memory::watch(engine.clone()));
         engine.spawn(self.uploads.clone().resume());
         engine.spawn(self.pins.clone().watch());
         for origin in engine.origins.iter().filter(|origin| origin.pelican().is_some()) {

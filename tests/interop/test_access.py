@@ -4,6 +4,7 @@ import base64
 import hmac
 import json
 import socket
+import struct
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -263,8 +264,9 @@ def test_a_client_that_leaves_does_not_cancel_the_fetch_of_keys(issuer: Issuer, 
     with socket.create_connection(("127.0.0.1", port), PATIENCE_SECONDS) as client:
         client.sendall(f"GET /ns/data/x?authz={token} HTTP/1.1\r\nHost: cache\r\n\r\n".encode())
         wait_until("the fetch to begin", lambda: bool(issuer.server.seen))
-        client.shutdown(socket.SHUT_WR)
-        assert client.recv(1) == b""
+        # A reset, as a client that only closes its half is still answered.
+        client.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+    assert status(url, STATIC) == 200
     left.set()
     assert status(url, token) == 200
     assert [request.target for request in issuer.server.seen][1] == "/keys"

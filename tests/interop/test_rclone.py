@@ -72,7 +72,7 @@ def work(source: Path, rclone: Rclone) -> None:
     rclone("move", source, ":webdav:work")
     rclone("moveto", ":webdav:work/a", ":webdav:work/b c")
     rclone("moveto", ":webdav:work/sub", ":webdav:renamed")
-    rclone("copyto", ":webdav:work/large", ":webdav:kept/large")
+    rclone("copyto", ":webdav:work/large", ":webdav:kept/copy")
     rclone("deletefile", ":webdav:work/é+&")
     rclone("purge", ":webdav:kept/sub")
     rclone("copy", ":webdav:", source)
@@ -88,7 +88,7 @@ def expected(tmp_path_factory: pytest.TempPathFactory) -> dict[str, str]:
             assert start_rclone(url, *arguments).wait(PATIENCE_SECONDS) == 0
 
         work(home / "source", rclone)
-    assert len(tree(home / "dav")) == 12
+    assert len(tree(home / "dav")) == 13
     return tree(home / "dav")
 
 

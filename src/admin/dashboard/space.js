@@ -1,10 +1,11 @@
-// Space by disk and by namespace.
+// Space by disk, in memory and by namespace.
 
 import { byId, setText } from "./dom.js";
 import { bytes, counted } from "./format.js";
 import { meterList } from "./meter.js";
 
 const showDisks = meterList(byId("disks"));
+const showMemory = meterList(byId("memory"));
 const showNamespaces = meterList(byId("namespaces"));
 
 /** @param {import("./types.js").Stats} stats */
@@ -21,6 +22,16 @@ export function refresh(stats) {
       tone: state === "ok" ? "" : "bad",
     })),
   );
+  const { memory } = stats;
+  showMemory([
+    {
+      key: "memory",
+      label: "Memory",
+      detail: `${bytes(memory.used_bytes)} of ${bytes(memory.size_bytes)} · ${bytes(memory.served_bytes)} served`,
+      part: memory.used_bytes,
+      whole: memory.size_bytes,
+    },
+  ]);
   showNamespaces(
     stats.namespaces.map(({ prefix, objects, used_bytes }) => ({
       key: prefix,

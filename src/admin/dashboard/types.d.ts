@@ -7,6 +7,7 @@ export interface Stats {
   health: { reasons: string[] };
   used_bytes: number;
   pinned_bytes: number;
+  memory: { used_bytes: number; size_bytes: number; served_bytes: number };
   uploads: { queued: number; parked: number; dirty_bytes: number };
   traffic: {
     requests: number;

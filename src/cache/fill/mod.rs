@@ -10,6 +10,7 @@ mod download;
 mod driver;
 mod flight;
 mod planner;
+mod small;
 mod state;
 mod tail;
 mod verify;
@@ -31,6 +32,7 @@ use active::ActiveFlights;
 use driver::Driver;
 use flight::Start;
 use planner::{Budget, Event, HostRecord};
+use small::SmallWrites;
 use state::Fill;
 use tail::Tail;
 
@@ -42,6 +44,7 @@ const CLOSE_NOTICED: Duration = Duration::from_millis(100);
 pub struct Fills {
     context: Arc<Context>,
     active: ActiveFlights,
+    small_writes: SmallWrites,
     read_ahead: Budget,
     /// The most of one object that is fetched with no reader near it. More might evict its own start.
     most_unread: u64,
@@ -58,6 +61,7 @@ impl Fills {
         Self {
             context: context.clone(),
             active: ActiveFlights::default(),
+            small_writes: SmallWrites::default(),
             read_ahead: Budget::new(budget),
             most_unread: capacity / 4,
             hosts: quick_cache::sync::Cache::new(HOSTS_REMEMBERED),

@@ -2,6 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use bytes::Bytes;
 use http::{HeaderMap, StatusCode, header};
 
 use super::upstream::Upstream;
@@ -45,6 +46,8 @@ pub enum Fetched {
         own_headers: HeaderMap,
         /// Whether the version's head is that of this reply, so that those who waited can judge by it.
         shareable: bool,
+        /// A small body, whole, which the client need not read back.
+        content: Option<Bytes>,
     },
     Unstored {
         reply: Box<Reply>,
@@ -138,10 +141,10 @@ impl Upstream {
         if has_body && (version.length() == UNKNOWN || !version.has(&extent.span())) {
             self.fills.adopt(&self.request, &version, RangeBody::new(reply, &extent), support);
         }
-        Fetched::Stored { version, status, own_headers, shareable }
+        Fetched::Stored { version, status, own_headers, shareable, content: None }
     }
 
-    pub(super) fn admit(&self, answered: Answered) -> Result<Fetched, Failure> {
+    pub(super) async fn admit(&self, answered: Answered) -> Result<Fetched, Failure> {
         let (request, entry, rules) = (&self.request, &self.entry, self.request.rules());
         let Answered { reply, extent, .. } = &answered;
         let head = Head::new(reply.status, &reply.headers, self.arrival(&answered), rules);
@@ -192,11 +195,13 @@ impl Upstream {
             .store
             .admit(entry, generation, description, replaces)
             .map_err(Failure::local)?;
+        let mut content = None;
         if !request.is_head() && length > 0 {
             let Answered { reply, extent, support, .. } = answered;
-            self.fills.adopt(request, &version, RangeBody::new(reply, &extent), support);
+            let response = RangeBody::new(reply, &extent);
+            content = self.fills.take_first(request, &version, response, support).await;
         }
-        Ok(Fetched::Stored { version, status, own_headers, shareable: !is_late })
+        Ok(Fetched::Stored { version, status, own_headers, shareable: !is_late, content })
     }
 
     fn arrival(&self, Answered { reply, began, .. }: &Answered) -> Arrival {

@@ -3,9 +3,10 @@
 
 use std::time::Instant;
 
+use bytes::Bytes;
 use http::{HeaderMap, Method, StatusCode, header};
 
-use crate::cache::request::Request;
+use crate::cache::request::{PieceSize, Request};
 use crate::cache::respond::{
     BYTES, Body, CacheStatus, Outcome, Response, age_value, set_content_range,
 };
@@ -13,8 +14,9 @@ use crate::clock;
 use crate::metrics::Served;
 use crate::policy::head::remove_body_digests;
 use crate::policy::path;
+use crate::policy::range::Span;
 use crate::policy::reuse::{Occasion, Reuse};
-use crate::store::Store;
+use crate::store::{Store, VersionHandle};
 
 /// Age, Content-Length, Content-Range, Accept-Ranges, Cache-Status and Via.
 const ADDED_HEADERS: usize = 6;
@@ -51,11 +53,10 @@ pub fn answer(store: &Store, request: &Request) -> Option<Response> {
     {
         return None;
     }
-    let bytes = store.read_hot(&version, &span)?;
-    store.record_read(&version, &span, now);
-    request.count_served(bytes.len(), true);
+    let body = read(store, request, &version, &span, now)?;
+    request.count_served((span.end - span.start) as usize, true);
 
-    let mut response = Response::new(Body::whole(bytes));
+    let mut response = Response::new(body);
     let mut headers = HeaderMap::with_capacity(head.headers.len() + ADDED_HEADERS);
     for (name, value) in &head.headers {
         headers.append(name, value.clone());
@@ -72,4 +73,30 @@ pub fn answer(store: &Store, request: &Request) -> Option<Response> {
     *response.headers_mut() = headers;
     request.origin.traffic.requests[Served::Hit as usize].observe(began.elapsed());
     Some(CacheStatus::from(Outcome::Hit).stamp(response))
+}
+
+/// A span may lie across the edge between two of the memory tier's segments.
+fn read(
+    store: &Store,
+    request: &Request,
+    version: &VersionHandle,
+    span: &Span,
+    now: u64,
+) -> Option<Body> {
+    let (server, most) = (store.server(), request.piece_size.0.min(PieceSize::LARGEST.0));
+    let read = |span: &Span| match span.end - span.start <= most {
+        true => server.read_now(version, span, most),
+        false => server.read_memory(version, span),
+    };
+    let first = read(span)?;
+    let rest = span.start + first.bytes.len() as u64..span.end;
+    let mut second = Bytes::new();
+    if !rest.is_empty() {
+        let piece =
+            read(&rest).filter(|piece| piece.bytes.len() as u64 == rest.end - rest.start)?;
+        server.record(version, rest.start, &piece, now);
+        second = piece.bytes;
+    }
+    server.record(version, span.start, &first, now);
+    Some(Body::pair(first.bytes, second))
 }

@@ -113,12 +113,13 @@ impl Lookup<'_> {
         stored: Option<VersionHandle>,
     ) -> Result<Found, Failure> {
         match fetched {
-            Fetched::Stored { version, status, own_headers, .. } => {
+            Fetched::Stored { version, status, own_headers, content, .. } => {
                 let stored = !version.is_removed() && stored.is_none_or(|old| old.id != version.id);
                 let status =
                     CacheStatus { origin_status: Some(status), stored, ..self.outcome.into() };
                 Ok(Found::Version(Serving {
                     own_headers,
+                    content,
                     fetched_for_this: stored || version.is_removed(),
                     ..self.serving(version, status)
                 }))

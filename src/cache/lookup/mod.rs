@@ -274,6 +274,7 @@ impl<'r> Lookup<'r> {
             access: self.access(),
             own_headers: HeaderMap::new(),
             fetched_for_this: false,
+            content: None,
             now: clock::now(),
         }
     }
@@ -281,6 +282,10 @@ impl<'r> Lookup<'r> {
     async fn find(&mut self, entry: &Arc<Entry>) -> Result<Found, Failure> {
         loop {
             let stored = match self.choose(entry) {
+                Some((version, _)) if version.is_landing() => {
+                    Box::pin(self.lookups.fills.await_landing(&version)).await;
+                    continue;
+                }
                 Some((version, Reuse::WhileRevalidating))
                     if self.request.purpose != Purpose::Client =>
                 {

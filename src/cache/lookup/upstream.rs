@@ -81,7 +81,7 @@ impl Upstream {
                 }
                 // It confirms some other version, of which the cache has nothing.
                 Some(_) if answered.reply.status == StatusCode::NOT_MODIFIED => {}
-                _ => return self.admit(answered),
+                _ => return self.admit(answered).await,
             }
         }
     }

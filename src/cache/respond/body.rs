@@ -30,6 +30,7 @@ impl CacheStatus {
 #[derive(Default)]
 pub struct Body {
     first: Bytes,
+    second: Bytes,
     rest: Option<BoxStream<'static, Result<Frame<Bytes>, Failure>>>,
     failure: Option<Failure>,
     /// For the log. It rides here because response extensions cost an allocation.
@@ -39,6 +40,10 @@ pub struct Body {
 impl Body {
     pub(crate) fn whole(bytes: impl Into<Bytes>) -> Self {
         Self { first: bytes.into(), ..Self::default() }
+    }
+
+    pub(crate) fn pair(first: Bytes, second: Bytes) -> Self {
+        Self { first, second, ..Self::default() }
     }
 
     pub(crate) fn stream(
@@ -57,7 +62,8 @@ impl http_body::Body for Body {
         context: &mut Context<'_>,
     ) -> Poll<Option<std::io::Result<Frame<Bytes>>>> {
         if !self.first.is_empty() {
-            return Poll::Ready(Some(Ok(Frame::data(std::mem::take(&mut self.first)))));
+            let second = std::mem::take(&mut self.second);
+            return Poll::Ready(Some(Ok(Frame::data(std::mem::replace(&mut self.first, second)))));
         }
         if let Some(failure) = self.failure.take() {
             return Poll::Ready(Some(Err(std::io::Error::other(failure))));
@@ -86,7 +92,7 @@ impl http_body::Body for Body {
 
     fn size_hint(&self) -> SizeHint {
         match (&self.rest, &self.failure) {
-            (None, None) => SizeHint::with_exact(self.first.len() as u64),
+            (None, None) => SizeHint::with_exact((self.first.len() + self.second.len()) as u64),
             _ => SizeHint::default(),
         }
     }

@@ -32,7 +32,7 @@ use crate::policy::conditional::{self, Verdict};
 use crate::policy::fields;
 use crate::policy::head::{Head, remove_body_digests};
 use crate::policy::range::{Span, Spans, Spec};
-use crate::store::{UNKNOWN, VersionHandle};
+use crate::store::{Piece, UNKNOWN, VersionHandle};
 use content::Content;
 use reader::Readers;
 
@@ -84,7 +84,7 @@ impl Responder {
             Verdict::Proceed
         };
         if let Some(response) = precondition_response(verdict, &headers) {
-            self.context.store.record_read(&serving.version, &(0..0), serving.now);
+            self.context.store.record_use(&serving.version, serving.now);
             return Ok(serving.status.stamp(response));
         }
 
@@ -135,8 +135,14 @@ impl Responder {
             return Ok(Body::default());
         }
         if version.length() == 0 && !version.awaits_verification() {
-            self.context.store.record_read(version, &(0..0), serving.now);
+            self.context.store.record_use(version, serving.now);
             return Ok(Body::default());
+        }
+        if let (Some(content), [span]) = (serving.content.take(), &spans[..]) {
+            let piece = Piece::own(content.slice(span.start as usize..span.end as usize));
+            self.context.store.server().record(version, span.start, &piece, serving.now);
+            request.count_served(piece.bytes.len(), false);
+            return Ok(Body::whole(piece.bytes));
         }
         let lacks_bytes = spans.iter().any(|span| first_lacking(version, span).is_some());
         let mut content = Content::new(&self.readers, request, serving, spans, multipart);

@@ -14,5 +14,7 @@ pub struct Serving {
     pub own_headers: HeaderMap,
     /// This request's own exchange with the origin made the version.
     pub fetched_for_this: bool,
+    /// All of its bytes, where they have just been stored and need no more checks.
+    pub content: Option<bytes::Bytes>,
     pub now: u64,
 }

@@ -20,6 +20,9 @@ use crate::store::keys::{Key, VersionId};
 /// The length of a body that is still arriving with none stated.
 pub const UNKNOWN: u64 = u64::MAX;
 
+/// Blocks read at once. Their slots are still in the core's own cache when they are opened.
+const DECRYPT_STEP: u32 = 9;
+
 /// The disk of each chunk that has a file.
 pub type Chunks = BTreeMap<u32, DiskNumber>;
 
@@ -211,6 +214,20 @@ impl Body {
         (!blocks.is_empty()).then(|| blocks.start..blocks.end.min(chunk.end))
     }
 
+    /// The present blocks that adjoin `block` within `bounds`, if it is present and the length is known.
+    pub(super) fn run_around(&self, block: u32, bounds: BlockRange) -> Option<BlockRange> {
+        let present = &self.placement.read().present;
+        let is_absent = |other: &u32| !present.contains(*other);
+        if self.length() == UNKNOWN || is_absent(&block) {
+            return None;
+        }
+        if present.contains_range(bounds.clone()) {
+            return Some(bounds);
+        }
+        let start = (bounds.start..block).rfind(is_absent).map_or(bounds.start, |gap| gap + 1);
+        Some(start..(block..bounds.end).find(is_absent).unwrap_or(bounds.end))
+    }
+
     fn cipher(&self) -> Option<&BlockCipher> {
         self.cipher.get_or_init(|| BlockCipher::new(&self.key, self.id, self.layout)).as_ref()
     }
@@ -234,19 +251,32 @@ impl Body {
     pub(super) fn decrypt(
         &self,
         blocks: &BlockRange,
-        read: impl FnOnce(&mut [u8], u64) -> io::Result<()>,
+        read: impl Fn(&mut [u8], u64) -> io::Result<()>,
     ) -> io::Result<buffer::Plain> {
-        let length = self.length();
-        let stored = self.layout.in_file(blocks, length);
-        let plain = self.layout.span(blocks, length);
-        buffer::for_read(stored.end - stored.start, |slots| {
-            read(slots, stored.start)?;
-            let mut content = buffer::Plain::new((plain.end - plain.start) as usize);
-            match self.cipher().map(|cipher| cipher.open(blocks.start, slots, content.as_mut())) {
-                Some(Ok(())) => Ok(content),
-                _ => Err(io::ErrorKind::InvalidData.into()),
-            }
-        })
+        let plain = self.layout.span(blocks, self.length());
+        let mut content = buffer::Plain::new((plain.end - plain.start) as usize);
+        self.decrypt_into(blocks, content.as_mut(), read).map(|()| content)
+    }
+
+    pub(super) fn decrypt_into(
+        &self,
+        blocks: &BlockRange,
+        content: &mut [u8],
+        read: impl Fn(&mut [u8], u64) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let (cipher, length) = (self.cipher().ok_or(io::ErrorKind::InvalidData)?, self.length());
+        let parts = content.chunks_mut((self.layout.offset(DECRYPT_STEP)) as usize);
+        for (first, part) in blocks.clone().step_by(DECRYPT_STEP as usize).zip(parts) {
+            let stored =
+                self.layout.in_file(&(first..blocks.end.min(first + DECRYPT_STEP)), length);
+            buffer::for_read(stored.end - stored.start, |slots| {
+                read(slots, stored.start)?;
+                cipher
+                    .open(first, slots, part)
+                    .map_err(|_| io::Error::from(io::ErrorKind::InvalidData))
+            })?;
+        }
+        Ok(())
     }
 
     /// The part of decrypted `blocks` that lies in `span`.

@@ -149,6 +149,11 @@ impl Disk {
         present && !was_present
     }
 
+    /// Whether its path still leads where it did at the last probe.
+    pub(super) fn is_in_place(&self) -> bool {
+        self.inode() == *self.seen_at.lock()
+    }
+
     fn inode(&self) -> Option<(u64, u64)> {
         fs::metadata(&self.config.path).ok().map(|found| (found.dev(), found.ino()))
     }

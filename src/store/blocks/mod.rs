@@ -10,6 +10,7 @@ mod cipher;
 mod disk;
 mod layout;
 mod memory;
+mod page_cache;
 mod pieces;
 mod write_mode;
 
@@ -28,7 +29,9 @@ use rustix::io::Errno;
 pub use body::{Body, Chunks, IoGuard, UNKNOWN};
 pub use disk::{Disk, DiskNumber, HOME, Limits, parse_chunk_name, show_uuid};
 pub use layout::{BlockRange, Layout, MAX_INLINE};
-use memory::MemoryTier;
+pub use memory::IDLE_SECONDS;
+use memory::{MemoryTier, segment_around};
+use page_cache::Duplicates;
 pub use pieces::Pieces;
 use write_mode::WriteMode;
 
@@ -62,10 +65,17 @@ pub enum Flush {
     Soon,
 }
 
+#[derive(Clone, Copy)]
+pub enum Wait {
+    Never,
+    ForDisk,
+}
+
 pub struct Blocks {
     disks: Vec<Disk>,
     open_files: Cache<(VersionId, u32), Arc<File>>,
     memory: MemoryTier,
+    duplicates: Duplicates,
 }
 
 impl Blocks {
@@ -74,6 +84,7 @@ impl Blocks {
             disks,
             open_files: Cache::new(open_file_budget()),
             memory: MemoryTier::new(memory_bytes),
+            duplicates: Duplicates::default(),
         }
     }
 
@@ -115,6 +126,12 @@ impl Blocks {
         body.placement().chunks.values().all(|&disk| self.disk(disk).is_present())
     }
 
+    /// Whether a block's directory has gone, though no probe may have noticed yet. It waits for the disk.
+    pub fn has_lost_disk(&self, body: &Body, block: u32) -> bool {
+        let disk = body.disk_of(body.layout.chunk_of(block)).map(|disk| self.disk(disk));
+        disk.is_some_and(|disk| !disk.is_present() || !disk.is_in_place())
+    }
+
     /// A start of `span`, if that can be had without waiting for a disk. The span must not be
     /// empty, and must lie within the body.
     pub fn read_now(&self, body: &Body, span: &Span) -> Option<Bytes> {
@@ -128,21 +145,70 @@ impl Blocks {
         Some(body.cut(&blocks, content, span))
     }
 
-    /// As `read_now`, but all of `span`, and from memory where a small body is read whole again and again.
-    pub fn read_hot(&self, body: &Body, span: &Span) -> Option<Bytes> {
-        let length = body.length();
-        let suits_memory = MemoryTier::takes(length);
-        if suits_memory && let Some(content) = self.memory.get(body.id) {
-            return Some(content.slice(span.start as usize..span.end as usize));
+    /// A start of `span`, if it is in memory.
+    pub fn read_memory(&self, body: &Body, span: &Span) -> Option<Bytes> {
+        match body.inline() {
+            Some(content) => Some(content.slice(span.start as usize..span.end as usize)),
+            None => self.memory.get(body.id, body.layout, span),
         }
-        let bytes = self.read_now(body, span)?;
-        if bytes.len() as u64 != span.end - span.start {
-            return None;
+    }
+
+    /// Records a read that memory did not serve, as a repeat of it may earn its blocks a place there.
+    pub fn record_memory_miss(&self, body: &Body, span: &Span) {
+        if body.length() > MAX_INLINE {
+            self.memory.record_miss(body.id, body.layout, span);
         }
-        if suits_memory && *span == (0..length) {
-            self.memory.insert(body.id, &bytes);
+    }
+
+    /// Brings the blocks around the start of `span` into memory, if they have earned it, and returns
+    /// that start. Whatever goes wrong is left for a plain read to find.
+    pub fn promote(&self, body: &Body, span: &Span, wait: Wait) -> Option<Bytes> {
+        let (layout, length) = (body.layout, body.length());
+        let first = layout.block_at(span.start);
+        let chunk = layout.chunk_of(first);
+        let (segment, whole) = (segment_around(first), layout.chunk(chunk));
+        let blocks =
+            body.run_around(first, segment.start.max(whole.start)..segment.end.min(whole.end))?;
+        let plain = layout.span(&blocks, length);
+        let file = match wait {
+            Wait::Never => self.open_files.get(&(body.id, chunk))?,
+            Wait::ForDisk => self.lock_and_open(body, chunk).ok()?,
+        };
+        let mut buffer =
+            self.memory.admit(body.id, layout, span, (plain.end - plain.start) as usize)?;
+        let read = |slots: &mut [u8], at| match wait {
+            Wait::Never => platform::read_cached(&file, slots, at),
+            Wait::ForDisk => file.read_exact_at(slots, at),
+        };
+        body.decrypt_into(&blocks, buffer.as_mut(), read).ok()?;
+        let piece = self.memory.insert(body.id, layout, plain.start, buffer, span);
+        if !body.placement().present.contains_range(blocks.clone()) {
+            // They were dropped meanwhile.
+            self.memory.remove(body.id, &blocks);
         }
-        Some(bytes)
+        if let Some(disk) = body.disk_of(chunk) {
+            self.duplicates.add(body.id, chunk, disk, layout.in_file(&blocks, u64::MAX));
+        }
+        piece
+    }
+
+    /// Drops a body's blocks from memory.
+    pub fn forget(&self, body: &Body) {
+        for &chunk in body.placement().chunks.keys() {
+            let blocks = body.layout.chunk(chunk);
+            let end = body.layout.block_at(body.length()).saturating_add(1);
+            self.memory.remove(body.id, &(blocks.start..blocks.end.min(end)));
+        }
+    }
+
+    pub fn memory_bytes(&self) -> u64 {
+        self.memory.held_bytes()
+    }
+
+    /// A second has passed. `spare` is the memory that the machine can still give, or lacks.
+    pub fn tend_memory(&self, spare: i64) {
+        self.memory.tick(spare);
+        self.duplicates.drop_pages(&self.disks);
     }
 
     /// The part of `span` that lies in `blocks`, which come from [`Body::readable`]. It waits for the disk.
@@ -243,6 +309,7 @@ impl Blocks {
         let whole = body.layout.chunk(chunk);
         let disk = body.disk_of(chunk)?;
         body.remove_blocks(blocks.clone());
+        self.memory.remove(body.id, &blocks);
         let others_remain = body.placement().present.range_cardinality(whole.clone()) > 0;
         if others_remain {
             let hole = body.layout.in_file(&blocks, u64::MAX);
@@ -253,6 +320,9 @@ impl Blocks {
             }
         }
         body.remove_chunk(chunk);
+        if others_remain {
+            self.memory.remove(body.id, &whole);
+        }
         self.delete_chunk(body.id, chunk, disk);
         Some(whole)
     }
@@ -302,7 +372,6 @@ impl Blocks {
 
     pub fn delete_chunk(&self, version: VersionId, chunk: u32, disk: DiskNumber) {
         self.close_chunk(version, chunk);
-        self.memory.remove(version);
         if let Err(error) = files::remove(&self.disk(disk).chunk_path(version, chunk)) {
             self.disk(disk).record_write_error(&error);
         }

@@ -10,8 +10,8 @@ use crate::store::keys::Keys;
 use crate::store::object::{Entry, VersionHandle};
 use crate::store::space::{Space, counted_bytes};
 
-/// sled keeps a batch in memory several times over.
-const MOST_ENTRIES: usize = 512;
+/// sled frees no copy of a page while a batch is under way, and makes one for each record.
+const MOST_ENTRIES: usize = 96;
 
 pub struct Batch<'a> {
     db: &'a Db,

@@ -6,11 +6,15 @@ use std::time::{Duration, Instant};
 use super::codec::Codec;
 use super::db::{Db, Upgrade};
 use super::state::State;
-use crate::store::blocks::Disk;
+use crate::store::blocks::{Disk, HOME};
+use crate::store::object::DirtyQueue;
 use crate::store::space::Space;
 
 /// A rewrite that failed is not tried again for this long.
 const RETRY_AFTER: Duration = Duration::from_secs(10);
+
+/// While the cache has room to spare, so little is not worth a rewrite.
+const HARMLESS_EXCESS: u64 = 16 << 20;
 
 pub struct Compactor<'a> {
     db: &'a Db,
@@ -18,6 +22,7 @@ pub struct Compactor<'a> {
     state: &'a State,
     space: &'a Space,
     home: &'a Disk,
+    dirty: &'a DirtyQueue,
     /// The index's size after the last copy.
     compacted: u64,
     upgrade_due: bool,
@@ -31,8 +36,19 @@ impl<'a> Compactor<'a> {
         state: &'a State,
         space: &'a Space,
         home: &'a Disk,
+        dirty: &'a DirtyQueue,
     ) -> Self {
-        Self { db, codec, state, space, home, compacted: 0, upgrade_due: false, failed_at: None }
+        Self {
+            db,
+            codec,
+            state,
+            space,
+            home,
+            dirty,
+            compacted: 0,
+            upgrade_due: false,
+            failed_at: None,
+        }
     }
 
     /// Measures the index for the catalog, and rewrites it if that is due.
@@ -43,7 +59,13 @@ impl<'a> Compactor<'a> {
         self.upgrade_due |= self.codec.take_upgrade_due();
         // Where a copy comes out larger than the budget, another would gain nothing.
         self.compacted = self.compacted.min(2 * budget.files);
-        let is_bloated = measured > budget.files.max(self.compacted + self.compacted / 4);
+        let excess = measured.saturating_sub(budget.files.max(self.compacted + self.compacted / 4));
+        let is_in_the_way = || {
+            let (charged, limits) = self.space.usage(HOME);
+            charged + excess > limits.low
+        };
+        let is_bloated =
+            excess > HARMLESS_EXCESS + budget.files / 8 || (excess > 0 && is_in_the_way());
         let is_worthwhile = self.state.is_ready()
             && (is_bloated || self.upgrade_due)
             && self.home.limits(0).free > budget.files;
@@ -60,7 +82,9 @@ impl<'a> Compactor<'a> {
     fn compact(&mut self, before: u64) {
         let upgrade = |plain: &[u8]| self.codec.upgraded(plain);
         let upgrade = self.upgrade_due.then_some(&upgrade as &Upgrade);
+        self.dirty.set_awaits_rewrite(true);
         let outcome = self.db.rebuild(upgrade, || !self.state.is_closing());
+        self.dirty.set_awaits_rewrite(false);
         let after = self.db.bytes_on_disk();
         self.space.set_index_bytes(after);
         self.failed_at = outcome.is_err().then(Instant::now);

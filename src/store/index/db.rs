@@ -140,7 +140,7 @@ impl Db {
     pub fn read_prefix(&self, prefix: &[u8]) -> io::Result<Found> {
         self.with(|db| {
             let found = gather(&self.keys, db.scan_prefix(prefix), usize::MAX)?;
-            let_page_go(db, prefix);
+            let_page_go(db, prefix, found.versions.first().map_or(0, |first| first.version.len()));
             Ok(found)
         })
     }
@@ -151,7 +151,7 @@ impl Db {
         self.with(|db| {
             let found = gather(&self.keys, db.range((start, Bound::Unbounded)), count)?;
             for records in found.versions.iter().step_by(RECORDS_PER_PAGE) {
-                let_page_go(db, &records.id.0);
+                let_page_go(db, &records.id.0, RECORDS_PER_PAGE * records.version.len());
             }
             Ok(found)
         })
@@ -189,8 +189,8 @@ impl Db {
             }
             db.apply_batch(batch)?;
             for change in changes {
-                if let Change::Put { key, .. } = change {
-                    let_page_go(db, key);
+                if let Change::Put { key, sealed } = change {
+                    let_page_go(db, key, sealed.len());
                 }
             }
             db.flush()?;
@@ -207,9 +207,10 @@ impl Db {
 }
 
 /// sled enforces its memory limit in each of 256 shards only at every 64th access, so pages that
-/// are used once pile up to 16,384. Using a page a few more times keeps the pile that much lower.
-fn let_page_go(db: &sled::Db, key: &[u8]) {
-    for _ in 0..8 {
+/// are used once pile up to 16,384. Using a page of large records a few more times keeps the pile
+/// that much lower.
+fn let_page_go(db: &sled::Db, key: &[u8], record_bytes: usize) {
+    for _ in 0..(record_bytes / 512).min(8) {
         let _ = db.contains_key(key);
     }
 }

@@ -10,8 +10,8 @@ use rustix::io::Errno;
 
 use crate::store::files;
 
-/// sled's real use of memory is several times this, and hits never come here.
-const PAGE_CACHE: u64 = 4 << 20;
+/// sled's real use of memory is a hundred times this, and hits never come here.
+const PAGE_CACHE: u64 = 256 << 10;
 /// An index that has killed the process this often while opening is damaged, though it never said so.
 const FATAL_OPENINGS: u64 = 3;
 /// sled uses the room of a page's older forms again only after a flush.

@@ -105,8 +105,14 @@ impl Index {
     /// The writer thread's work, until `stop`. It calls `reopen` when commits fail.
     pub fn run_writer(&self, jobs: &mpsc::Receiver<Job>, reopen: impl Fn() -> io::Result<()>) {
         let batch = Batch::new(&self.db, &self.keys, &self.codec, &self.space);
-        let compactor =
-            Compactor::new(&self.db, &self.codec, &self.state, &self.space, self.blocks.disk(HOME));
+        let compactor = Compactor::new(
+            &self.db,
+            &self.codec,
+            &self.state,
+            &self.space,
+            self.blocks.disk(HOME),
+            self.objects.dirty(),
+        );
         let writer = Writer::new(&self.blocks, &self.space, &self.objects, &self.state, batch);
         writer.run(jobs, compactor, reopen);
     }
@@ -146,6 +152,14 @@ impl Index {
             io::Result::Ok(stored.unwrap_or_else(|| Entry::new(id, name, namespace, Vec::new())))
         };
         self.objects.get_or_load(id, load)
+    }
+
+    /// The same where that takes no reading, as for a URL that the cache has never seen.
+    pub fn entry_now(&self, namespace: &str, name: &str, url: &str) -> Option<Arc<Entry>> {
+        let id = self.keys.entry_id(namespace, url);
+        let new =
+            || (!self.space.may_have(id)).then(|| Entry::new(id, name, namespace, Vec::new()));
+        self.objects.get_or_make(id, new).filter(|_| self.state.is_open())
     }
 
     /// For restoring from the journal, which must work however the index is doing.

@@ -8,17 +8,26 @@ use bytes::Bytes;
 
 use super::dirty::DirtyQueue;
 use super::entry::VersionHandle;
-use super::version::Role;
+use super::version::{Role, Version};
 use crate::clock;
 use crate::metrics::Metrics;
 use crate::policy::range::Span;
 use crate::store::blocks::{
-    BlockRange, Blocks, DiskNumber, Flush, IoGuard, Pieces, is_out_of_resources,
+    BlockRange, Blocks, DiskNumber, Flush, IoGuard, Pieces, Wait, is_out_of_resources,
 };
 use crate::store::space::Space;
 
 /// Damage seldom comes alone, so this many blocks after a bad one are checked and mended with it.
 const CHECK_AHEAD: u32 = 256;
+
+/// Why blocks are read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Need {
+    /// Someone waits for them, so those on a disk that has gone are dropped and fetched again.
+    Content,
+    /// Those stay, as the disk may come back.
+    Check,
+}
 
 pub struct Bodies {
     blocks: Arc<Blocks>,
@@ -38,7 +47,12 @@ impl Bodies {
     }
 
     /// A start of `span`, or None if its first block is absent or has just been found damaged.
-    pub fn read(&self, version: &VersionHandle, span: &Span) -> io::Result<Option<Bytes>> {
+    pub fn read(
+        &self,
+        version: &VersionHandle,
+        span: &Span,
+        need: Need,
+    ) -> io::Result<Option<Bytes>> {
         let body = version.body();
         if body.inline().is_some() {
             return Ok(self.blocks.read_now(body, span));
@@ -57,22 +71,51 @@ impl Bodies {
                 let message = format!("an unsent write cannot be read from its disk: {error}");
                 return Err(io::Error::new(error.kind(), message));
             }
+            if need == Need::Check && self.blocks.has_lost_disk(body, blocks.start) {
+                break;
+            }
             if checked {
                 self.drop_blocks(version, blocks, &body.lock_io());
             } else {
-                self.check_blocks(version, blocks.start..blocks.end + CHECK_AHEAD)?;
+                self.check_blocks(version, blocks.start..blocks.end + CHECK_AHEAD, need)?;
             }
         }
         Ok(None)
     }
 
+    /// A start of `span`, from blocks that enter memory for it. A removed version's never do.
+    pub fn promote(&self, version: &Version, span: &Span, wait: Wait) -> Option<Bytes> {
+        if version.is_removed() {
+            return None;
+        }
+        let piece = self.blocks.promote(version.body(), span, wait)?;
+        if version.is_removed() {
+            self.forget(version);
+        }
+        Some(piece)
+    }
+
+    /// Drops a version's blocks from memory.
+    pub(super) fn forget(&self, version: &Version) {
+        self.blocks.forget(version.body());
+    }
+
     /// Checks the tags of those of `blocks` that lie in the first one's chunk, and drops the
     /// blocks that fail. Returns how many did.
-    pub fn check_blocks(&self, version: &VersionHandle, blocks: BlockRange) -> io::Result<u64> {
+    pub fn check_blocks(
+        &self,
+        version: &VersionHandle,
+        blocks: BlockRange,
+        need: Need,
+    ) -> io::Result<u64> {
         let chunk = version.layout.chunk_of(blocks.start);
         // Under the lock, a failure cannot be just an eviction or a write in progress.
         let io = version.body().lock_io();
         let damaged = self.blocks.find_damaged(version.body(), blocks, &io)?;
+        let is_away = |&block| self.blocks.has_lost_disk(version.body(), block);
+        if need == Need::Check && damaged.first().is_some_and(is_away) {
+            return Ok(0);
+        }
         for run in damaged.chunk_by(|a, b| a + 1 == *b) {
             self.drop_blocks(version, run[0]..run[0] + run.len() as u32, &io);
         }

@@ -9,6 +9,7 @@ mod bodies;
 mod checksum;
 mod dirty;
 mod entry;
+mod hot;
 mod lease;
 mod readers;
 mod registry;
@@ -23,11 +24,12 @@ use bytes::{Buf, Bytes};
 use parking_lot::Mutex;
 use zeroize::Zeroizing;
 
-pub use bodies::Bodies;
+pub use bodies::{Bodies, Need};
 pub use checksum::{Hasher, Integrity};
 pub use dirty::DirtyQueue;
 use entry::Versions;
 pub use entry::{Entry, VersionHandle};
+use hot::HotEntries;
 pub use lease::Lease;
 use registry::Registry;
 pub use verifier::{Verdict, Verifier};
@@ -45,15 +47,9 @@ use crate::store::random::random;
 use crate::store::space::{
     Keeper, Listing, Recency, Region, Space, Tier, WHOLE_RECORD, counted_bytes,
 };
-use crate::store::weighted::{WeightedCache, weighted};
 
 /// Variants kept of one URL. The oldest makes way.
 const MAX_VARIANTS: usize = 32;
-
-/// New versions are not kept while this many entries wait for the index.
-const MAX_UNSAVED: usize = 8192;
-
-const TYPICAL_ENTRY_BYTES: u64 = 4 << 10;
 
 pub struct Objects {
     keys: Arc<Keys>,
@@ -62,8 +58,7 @@ pub struct Objects {
     registry: Registry,
     /// The entries that hold the bodies of writes, while anyone holds those.
     unsent: Registry,
-    /// Entries in recent use, by the name that they are served under.
-    hot: WeightedCache<Arc<str>, Arc<Entry>>,
+    hot: HotEntries,
     /// Versions with reads that the catalog has yet to hear of.
     accessed: Mutex<Vec<VersionHandle>>,
     dirty: Arc<DirtyQueue>,
@@ -90,7 +85,7 @@ impl Objects {
             layout,
             registry: Registry::default(),
             unsent: Registry::default(),
-            hot: weighted(memory_bytes, TYPICAL_ENTRY_BYTES),
+            hot: HotEntries::new(memory_bytes),
             accessed: Mutex::default(),
             verifier: Verifier::new(bodies.clone(), dirty.clone()),
             dirty,
@@ -125,6 +120,15 @@ impl Objects {
         self.registry.get_or_load(id, load)
     }
 
+    /// The same without waiting for anyone who is loading an entry. `make` may decline.
+    pub fn get_or_make(
+        &self,
+        id: EntryId,
+        make: impl FnOnce() -> Option<Entry>,
+    ) -> Option<Arc<Entry>> {
+        self.registry.get_or_make(id, make)
+    }
+
     pub fn unsent_entry(&self, id: EntryId, name: &str, namespace: &str) -> Arc<Entry> {
         let new = || Entry { holds_unsent: true, ..Entry::new(id, name, namespace, Vec::new()) };
         let Ok(entry) = self.unsent.get_or_load::<Infallible>(id, || Ok(new()));
@@ -136,18 +140,15 @@ impl Objects {
         self.registry.live()
     }
 
-    /// The entry served under this name, if it is in memory. This is all that a hit looks up.
-    pub fn hot_entry(&self, name: &str) -> Option<Arc<Entry>> {
-        self.hot.get(name).map(|(entry, _)| entry)
-    }
-
-    pub fn keep_hot(&self, entry: &Arc<Entry>) {
-        self.hot.insert(entry.name.clone(), (entry.clone(), entry.weight()));
+    pub fn hot(&self) -> &HotEntries {
+        &self.hot
     }
 
     /// Records that a client got these bytes.
     pub fn record_read(&self, version: &VersionHandle, span: &Span, now: u64) {
-        if version.accesses.record(version.layout, version.length(), span, now) {
+        if !version.is_removed()
+            && version.accesses.record(version.layout, version.length(), span, now)
+        {
             self.accessed.lock().push(version.clone());
         }
     }
@@ -184,7 +185,7 @@ impl Objects {
         replaces: impl Fn(&Version) -> bool,
     ) -> io::Result<VersionHandle> {
         let version = self.new_version(entry, description)?;
-        let has_room = self.space.has_room_for_a_record() && self.dirty.count() < MAX_UNSAVED;
+        let has_room = self.space.has_room_for_a_record() && self.dirty.has_room();
         let mut versions = entry.versions.write();
         if versions.generation == generation {
             self.retire_where(&mut versions, |old| {
@@ -197,12 +198,17 @@ impl Objects {
         } else {
             self.retire(&version);
         }
+        let has_changed =
+            !version.is_removed() || !versions.dropped.is_empty() || !versions.list.is_empty();
         drop(versions);
         if version.length() == 0 {
             self.verifier.verify_later(&version);
         }
-        self.dirty.add_version(&version);
-        self.keep_hot(entry);
+        if has_changed {
+            self.dirty.add_version(&version);
+            self.dirty.add_entry(entry);
+            self.hot.insert(entry);
+        }
         Ok(version)
     }
 
@@ -283,7 +289,7 @@ impl Objects {
         drop(versions);
         self.keep(&version, Keeper::Upload, false);
         self.dirty.add_version(&version);
-        self.keep_hot(entry);
+        self.hot.insert(entry);
     }
 
     pub fn update_head(&self, version: &VersionHandle, head: Head) {
@@ -391,5 +397,6 @@ impl Objects {
             collector: self.collector.clone(),
             footprint: self.space.retire(version.id).into(),
         });
+        self.bodies.forget(version);
     }
 }

@@ -8,10 +8,12 @@ use parking_lot::Mutex;
 use super::entry::Entry;
 use crate::store::keys::EntryId;
 
+type Shard = HashMap<EntryId, Weak<Entry>>;
+
 #[derive(Default)]
 pub struct Registry {
     /// A shard stays locked while an entry loads, so that no stale copy of it can follow.
-    shards: [Mutex<HashMap<EntryId, Weak<Entry>>>; 32],
+    shards: [Mutex<Shard>; 32],
 }
 
 impl Registry {
@@ -20,7 +22,27 @@ impl Registry {
         id: EntryId,
         load: impl FnOnce() -> Result<Entry, E>,
     ) -> Result<Arc<Entry>, E> {
-        let mut shard = self.shards[usize::from(id.0[1]) % self.shards.len()].lock();
+        Self::find_or_load(&mut self.shard(id).lock(), id, load)
+    }
+
+    /// None also while the shard is busy.
+    pub fn get_or_make(
+        &self,
+        id: EntryId,
+        make: impl FnOnce() -> Option<Entry>,
+    ) -> Option<Arc<Entry>> {
+        Self::find_or_load(&mut *self.shard(id).try_lock()?, id, || make().ok_or(())).ok()
+    }
+
+    fn shard(&self, id: EntryId) -> &Mutex<Shard> {
+        &self.shards[usize::from(id.0[1]) % self.shards.len()]
+    }
+
+    fn find_or_load<E>(
+        shard: &mut Shard,
+        id: EntryId,
+        load: impl FnOnce() -> Result<Entry, E>,
+    ) -> Result<Arc<Entry>, E> {
         if let Some(entry) = shard.get(&id).and_then(Weak::upgrade) {
             return Ok(entry);
         }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::bodies::Bodies;
+use super::bodies::{Bodies, Need};
 use super::checksum::{Hasher, Integrity};
 use super::dirty::DirtyQueue;
 use super::entry::VersionHandle;
@@ -81,7 +81,7 @@ impl Verifier {
         let mut at = 0;
         while at < length {
             let step = at..version.layout.ceil(at + READ_STEP).min(length);
-            let Some(piece) = self.bodies.read(version, &step)? else {
+            let Some(piece) = self.bodies.read(version, &step, Need::Check)? else {
                 return Ok(Verdict::Incomplete);
             };
             hasher.update(&piece);

@@ -76,6 +76,7 @@ pub struct Version {
     integrity: Mutex<Integrity>,
     unverified: AtomicBool,
     synced: AtomicBool,
+    landing: AtomicBool,
     attachment: OnceLock<Arc<dyn Any + Send + Sync>>,
     pub(super) unsaved: Mutex<Unsaved>,
     pub(super) accesses: AccessLog,
@@ -97,6 +98,7 @@ impl Version {
             unverified: AtomicBool::new(!integrity.unverified().is_empty()),
             integrity: Mutex::new(integrity),
             synced: AtomicBool::new(false),
+            landing: AtomicBool::new(false),
             attachment: OnceLock::new(),
             unsaved: Mutex::default(),
             accesses: AccessLog::default(),
@@ -167,6 +169,15 @@ impl Version {
     /// No request finds a removed version, but its blocks stay until its last holder is done.
     pub fn is_removed(&self) -> bool {
         self.removal.get().is_some()
+    }
+
+    /// Its whole body is about to be stored at one go, which requests do better to wait for.
+    pub fn is_landing(&self) -> bool {
+        self.landing.load(Acquire)
+    }
+
+    pub fn set_landing(&self, is_landing: bool) {
+        self.landing.store(is_landing, Release);
     }
 
     /// Whether bytes of a later response can be joined to those that are here.

@@ -102,14 +102,14 @@ impl<'a> Pager<'a> {
         self.total += 1;
         let rank = item.rank(query.sort);
         let against = |mark: &Bookmark| {
-            query.directed((rank, &item.name, item.id).cmp(&(mark.0, &mark.1, mark.2)))
+            query.directed((rank, &*item.name, item.id).cmp(&(mark.0, &*mark.1, mark.2)))
         };
         if query.after.as_ref().is_some_and(|after| against(after).is_le()) {
             return;
         }
         self.ahead += 1;
         if self.worst.as_ref().is_none_or(|worst| against(worst).is_lt()) {
-            self.best.push(Bookmark(rank, item.name.clone(), item.id));
+            self.best.push(Bookmark(rank, item.name.as_str().into(), item.id));
         }
         if self.best.len() > 2 * query.limit + 64 {
             self.trim();

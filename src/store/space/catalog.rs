@@ -4,9 +4,8 @@
 use std::collections::{BTreeMap, HashSet};
 
 use hashbrown::HashTable;
-use smallvec::SmallVec;
 
-use super::item::{Item, Keeper, Listing, MAX_NAME, Recency, Region, WHOLE_RECORD};
+use super::item::{Item, Keeper, Listing, MAX_NAME, Recency, Region, Regions, WHOLE_RECORD};
 use super::lru::{Cursor, Ghosts, Place, SegmentedLru, Tier};
 use super::names::NameFilter;
 use super::slab::Slab;
@@ -157,7 +156,7 @@ impl Catalog {
         let Some(slot) = self.slot(id) else { return Vec::new() };
         let regions =
             self.items[slot].as_ref().map(|item| item.regions.clone()).unwrap_or_default();
-        for region in &regions {
+        for region in &*regions {
             self.unlink(slot, region.number);
             self.link(slot, region.with(Recency { tier: Tier::Marked, ..region.used() }));
         }
@@ -254,16 +253,16 @@ impl Catalog {
         }
         let namespace = self.namespace(listing.namespace);
         self.namespaces[usize::from(namespace)].versions += 1;
-        let name: Box<str> = name[..name.floor_char_boundary(MAX_NAME)].into();
-        self.names.count(&name, 1);
+        let name = &name[..name.floor_char_boundary(MAX_NAME)];
+        self.names.count(name, 1);
         let slot = self.items.insert(Item {
             id,
-            name,
+            name: name.into(),
             length,
             record_bytes: 0,
             namespace,
             keepers: 0,
-            regions: SmallVec::new(),
+            regions: Regions::None,
         });
         let items = &self.items;
         self.slots.insert_unique(hash(id.entry()), slot, |&slot| {
@@ -326,8 +325,7 @@ impl Catalog {
 
     fn link(&mut self, slot: u32, region: Region) {
         let Some(item) = &mut self.items[slot] else { return };
-        item.regions
-            .insert(item.regions.partition_point(|other| other.number < region.number), region);
+        item.regions.insert(region);
         let (tier, place, weight) = queued(slot, &region);
         if item.keepers == 0 {
             self.queues
@@ -342,9 +340,7 @@ impl Catalog {
 
     fn unlink(&mut self, slot: u32, number: u32) -> Option<Region> {
         let item = self.items[slot].as_mut()?;
-        let region = item
-            .regions
-            .remove(item.regions.binary_search_by_key(&number, |region| region.number).ok()?);
+        let region = item.regions.remove(number)?;
         let (tier, place, weight) = queued(slot, &region);
         self.queues.entry((region.disk, item.namespace)).or_default().remove(tier, place, weight);
         self.namespaces[usize::from(item.namespace)].block_bytes -= u64::from(region.bytes);
@@ -362,7 +358,7 @@ impl Catalog {
             if keeps { item.keepers | keeper.bit() } else { item.keepers & !keeper.bit() };
         let kept = item.keepers != 0;
         if kept != was_kept {
-            for region in &item.regions {
+            for region in &*item.regions {
                 let (tier, place, weight) = queued(slot, region);
                 let queues = self.queues.entry((region.disk, item.namespace)).or_default();
                 if kept {

@@ -1,7 +1,9 @@
 //! What the catalog holds of one version. There is one for every object, so it is kept small.
 
+use std::ops::Deref;
+
+use compact_str::CompactString;
 use serde::{Deserialize, Serialize};
-use smallvec::SmallVec;
 
 use super::lru::Tier;
 use crate::store::blocks::DiskNumber;
@@ -58,16 +60,61 @@ impl Region {
     }
 }
 
+/// Most versions have one region, which this holds in no more than its own size.
+#[derive(Clone, Default)]
+pub enum Regions {
+    #[default]
+    None,
+    One(Region),
+    #[expect(clippy::box_collection, reason = "a bare Vec would make every item larger")]
+    Many(Box<Vec<Region>>),
+}
+
+impl Deref for Regions {
+    type Target = [Region];
+
+    fn deref(&self) -> &[Region] {
+        match self {
+            Self::None => &[],
+            Self::One(region) => std::slice::from_ref(region),
+            Self::Many(regions) => regions,
+        }
+    }
+}
+
+impl Regions {
+    pub fn insert(&mut self, region: Region) {
+        let index = self.partition_point(|other| other.number < region.number);
+        if let Self::One(only) = self {
+            *self = Self::Many(Box::new(vec![*only]));
+        }
+        match self {
+            Self::Many(regions) => regions.insert(index, region),
+            _ => *self = Self::One(region),
+        }
+    }
+
+    pub fn remove(&mut self, number: u32) -> Option<Region> {
+        let index = self.binary_search_by_key(&number, |region| region.number).ok()?;
+        match self {
+            Self::Many(regions) => Some(regions.remove(index)),
+            _ => std::mem::take(self).first().copied(),
+        }
+    }
+}
+
+const _: () = assert!(size_of::<Option<Item>>() <= 80);
+
 pub struct Item {
     pub id: VersionId,
-    pub name: Box<str>,
+    pub name: CompactString,
     pub length: u64,
     pub record_bytes: u32,
     pub namespace: u16,
     /// One bit for each [`Keeper`]. A kept version is in no queue.
     pub keepers: u8,
     /// In order, and never empty.
-    pub regions: SmallVec<[Region; 1]>,
+    pub regions: Regions,
 }
 
 impl Item {

@@ -3,10 +3,11 @@
 //! What was read once goes before what was read again, so one pass over a huge file displaces only
 //! itself.
 
-use std::collections::{BTreeSet, HashSet, VecDeque};
-use std::ops::Bound;
+use std::collections::{HashSet, VecDeque};
 
 use serde::{Deserialize, Serialize};
+
+use super::sorted::SortedSet;
 
 /// Beyond this percentage of a queue's bytes, old repeated regions go too, so that a new working
 /// set can get in.
@@ -27,7 +28,7 @@ pub type Place = (u64, u32, u32);
 
 #[derive(Default)]
 pub struct SegmentedLru {
-    places: [BTreeSet<Place>; 3],
+    places: [SortedSet<Place>; 3],
     bytes: [u64; 3],
 }
 
@@ -55,16 +56,15 @@ impl SegmentedLru {
 
     pub fn next(&self, cursor: &Cursor) -> Option<(Tier, Place)> {
         let oldest = |tier: Tier| {
-            let start = cursor.0[tier as usize].map_or(Bound::Unbounded, Bound::Excluded);
-            self.places[tier as usize]
-                .range((start, Bound::Unbounded))
-                .next()
-                .map(|&place| (tier, place))
+            let passed = cursor.0[tier as usize].as_ref();
+            Some((tier, self.places[tier as usize].first_after(passed)?))
         };
-        let eviction_due = self.bytes[Tier::Repeated as usize] / REPEATED_SHARE
+        let is_over_its_share = self.bytes[Tier::Repeated as usize] / REPEATED_SHARE
             > self.bytes.iter().sum::<u64>() / 100;
         oldest(Tier::Marked).or_else(|| match (oldest(Tier::Once), oldest(Tier::Repeated)) {
-            (Some(once), Some(repeated)) if eviction_due && repeated.1 < once.1 => Some(repeated),
+            (Some(once), Some(repeated)) if is_over_its_share && repeated.1 < once.1 => {
+                Some(repeated)
+            }
             (once, repeated) => once.or(repeated),
         })
     }

@@ -9,6 +9,7 @@ mod item;
 mod lru;
 mod names;
 mod slab;
+mod sorted;
 
 use std::collections::HashSet;
 use std::ops::Range;
@@ -254,7 +255,8 @@ impl Space {
             let (charged, limits) = self.usage(disk);
             (u128::from(charged + 1) << 32) / u128::from(limits.limit.max(1))
         };
-        self.blocks.writable_disks().min_by_key(|&disk| fullness(disk))
+        let emptier = |a, b| if fullness(b) < fullness(a) { b } else { a };
+        self.blocks.writable_disks().reduce(emptier)
     }
 
     /// What pins and unsent data may take in all: up to the high watermarks.
@@ -332,9 +334,17 @@ impl Space {
     }
 
     /// Offers a disk's victims to `evict`, which says whether each went, until the goal is met or none is left.
-    pub fn evict_until(&self, disk: DiskNumber, goal: Goal, evict: impl Fn(Victim) -> bool) {
+    /// `pause` runs between them, and keeps no other evictor waiting.
+    pub fn evict_until(
+        &self,
+        disk: DiskNumber,
+        goal: Goal,
+        pause: impl Fn(),
+        evict: impl Fn(Victim) -> bool,
+    ) {
         let mut cursors = Cursors::new();
         loop {
+            pause();
             // One victim at a time, so that a second evictor sees what the first has freed.
             let _turn = self.evicting.lock();
             let Some(victim) = self.next_victim(disk, goal, &mut cursors) else { return };

@@ -37,10 +37,11 @@ pub fn superseded_by(queue: &Queue, request: &Request) -> Option<Arc<PathQueue>>
 /// Whether the answer to such a write says that it was carried out. A page with a 200 may only
 /// ask for a login.
 pub fn has_replaced(method: &Method, response: &Response) -> bool {
-    let kind = fields::text(response.headers(), header::CONTENT_TYPE).unwrap_or_default();
+    let kind = fields::text(response.headers(), header::CONTENT_TYPE);
+    let is_empty = fields::content_length(response.headers()) == Some(0);
     match response.status().as_u16() {
         201 | 204 => true,
-        200 => !kind.contains("html"),
+        200 => kind.map_or(is_empty, |kind| !kind.contains("html")),
         404 | 410 => method == Method::DELETE,
         _ => false,
     }

@@ -3,5 +3,6 @@
 mod directories;
 mod eviction;
 mod formats;
+mod memory;
 mod size_limit;
 mod storage;

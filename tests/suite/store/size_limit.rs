@@ -32,7 +32,9 @@ fn past_the_high_watermark_the_least_recently_used_go() {
     fetch_new(&origin, &proxy, "/newest", 3 * MIB);
     eventually("usage to fall below the high watermark", || proxy.chunk_bytes() <= 18 * MIB);
     assert!(!is_cached(&proxy, "/forgotten"));
-    assert!(is_cached(&proxy, "/favourite") && is_cached(&proxy, "/newest"));
+    for kept in ["/favourite", "/newest"] {
+        assert!(is_cached(&proxy, kept), "{}", proxy.cli(&["show", kept]));
+    }
 }
 
 #[test]

@@ -11,6 +11,8 @@ fn stored(count: usize, size: u64) -> (Origin, Proxy, Vec<File>) {
     let origin = Origin::start();
     let mut proxy = Launch::before(&origin).with_admin().start();
     let files = (0..count).map(|n| proxy.fetch_new(&origin, &format!("/{n}"), size)).collect();
+    // A new index is scanned once. Left undone, that would take the place of a test's own scan.
+    first_report(&proxy);
     proxy.stop();
     (origin, proxy, files)
 }

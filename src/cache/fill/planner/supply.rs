@@ -236,7 +236,9 @@ impl<'a> Supply<'a> {
         if !awaited && (evidence.unjoinable || !evidence.may_seek(self.facts.now)) {
             return Err(Obstacle::Early);
         }
-        match retries.wait_until(awaited, self.facts.now) {
+        // A later part of a response is only looking ahead until its turn comes.
+        let is_urgent = awaited && (self.reader.waiting || self.reader.stage != Stage::Arrived);
+        match retries.wait_until(is_urgent, self.facts.now) {
             Some(_) => Err(Obstacle::Backoff),
             None => Ok(()),
         }

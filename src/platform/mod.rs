@@ -1,5 +1,7 @@
 //! Every call that only Linux has, each with what other systems do in its place.
 
+pub mod memory;
+
 use std::fs::File;
 use std::io;
 use std::ops::Range;
@@ -50,15 +52,20 @@ pub fn write_direct(path: &std::path::Path, pages: &[u8], offset: u64) -> io::Re
     Err(io::ErrorKind::Unsupported.into())
 }
 
-/// Starts sending written bytes to the disk without waiting, so that a later sync has little left to do.
+/// Starts sending written bytes to the disk without waiting, so that a later sync has little left to
+/// do. A length of 0 stands for the rest of the file.
 pub fn start_writing_out(file: &File, offset: u64, length: usize) {
+    drop_cached_pages(file, offset..offset + length as u64);
+}
+
+/// Takes clean pages out of the page cache, and starts dirty ones on their way to the disk.
+pub fn drop_cached_pages(file: &File, bytes: Range<u64>) {
     #[cfg(target_os = "linux")]
     if uses_linux_calls() {
-        // Pages that are dirty or on their way stay cached.
-        let length = std::num::NonZero::new(length as u64);
-        let _ = rustix::fs::fadvise(file, offset, length, rustix::fs::Advice::DontNeed);
+        let length = std::num::NonZero::new(bytes.end - bytes.start);
+        let _ = rustix::fs::fadvise(file, bytes.start, length, rustix::fs::Advice::DontNeed);
     }
-    let _ = (file, offset, length);
+    let _ = (file, bytes);
 }
 
 /// Frees a part of a file. Where this fails, callers free whole files.
