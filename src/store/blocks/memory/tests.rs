@@ -64,6 +64,7 @@ fn a_new_working_set_displaces_the_old_at_its_third_read() {
 fn what_responses_hold_counts_against_the_limit() {
     let tier = tier_of(2);
     pass(&tier, 1, 2);
+    pass(&tier, 1, 2);
     let sending = [0, SEGMENT].map(|at| read(&tier, 1, at..at + 1).unwrap());
     assert_eq!([(); 4].map(|()| pass(&tier, 2, 2)), [0; 4]);
     assert_eq!(tier.held_bytes(), tier.capacity);
@@ -102,10 +103,9 @@ fn pressure_takes_what_the_machine_lacks_until_it_is_over() {
 #[test]
 fn one_pass_in_any_order_fills_nothing() {
     let (tier, mut random) = (tier_of(4), fastrand::Rng::with_seed(15));
-    for size in [1000, 16 << 10, 64 << 10] {
+    for (version, size) in [(1, 1000), (2, 16 << 10), (3, 64 << 10)] {
         let mut starts: Vec<_> = (0..2 * SEGMENT).step_by(size).collect();
         random.shuffle(&mut starts);
-        let version = random.u8(..);
         assert!(starts.iter().all(|&at| read(&tier, version, at..at + size as u64).is_none()));
     }
 }
