@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::codec::Codec;
 use super::db::{Change, Db, chunk_key};
+use super::record;
 use crate::store::blocks::UNKNOWN;
 use crate::store::keys::Keys;
 use crate::store::object::{Entry, VersionHandle};
@@ -55,12 +56,17 @@ impl<'a> Batch<'a> {
     }
 
     fn add_version(&mut self, version: &VersionHandle) -> io::Result<()> {
-        let unsaved = version.take_unsaved();
-        if unsaved.version
+        let mut unsaved = version.take_unsaved();
+        let is_joinable = self.codec.joins_records(version);
+        if (unsaved.version || (is_joinable && !unsaved.chunks.is_empty()))
             && let Some(record) = self.codec.version_record(version)
         {
-            let plain = self.codec.write_version(&record)?;
+            let mut plain = self.codec.write_version(&record)?;
             self.space.resize(version.id, record.length, counted_bytes(plain.len(), record.length));
+            if is_joinable && let Some(chunk) = self.codec.chunk_record(version, 0) {
+                plain = record::join(&self.codec.write_chunk(&chunk)?, &plain);
+                unsaved.chunks.clear();
+            }
             self.put(version.id.0.to_vec(), &plain)?;
         }
         for chunk in unsaved.chunks {

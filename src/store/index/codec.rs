@@ -9,7 +9,7 @@ use zeroize::Zeroizing;
 
 use super::compact;
 use super::record::{self, ChunkRecord, Records, VersionRecord, VersionSummary};
-use crate::store::blocks::{Blocks, HOME, Layout, UNKNOWN};
+use crate::store::blocks::{Blocks, HOME, Layout, MAX_INLINE, UNKNOWN};
 use crate::store::keys::{FORMAT, VersionId};
 use crate::store::object::{Description, Version, VersionHandle};
 use crate::store::space::{
@@ -37,6 +37,12 @@ impl Codec {
         if self.is_compact { compact::encode(record) } else { record::encode(record) }
     }
 
+    /// Whether a version's only chunk is recorded with it.
+    pub fn joins_records(&self, version: &Version) -> bool {
+        let region = version.layout.offset(version.layout.region_blocks);
+        self.is_compact && (MAX_INLINE + 1..=region).contains(&version.length())
+    }
+
     /// By position, which format 1 reads too.
     pub fn write_chunk(&self, record: &ChunkRecord) -> io::Result<Vec<u8>> {
         rmp_serde::to_vec(record).map_err(io::Error::other)
@@ -58,7 +64,9 @@ impl Codec {
 
     /// A version's record of format 1 in today's form. None for any other.
     pub fn upgraded(&self, plain: &[u8]) -> Option<Zeroizing<Vec<u8>>> {
-        let is_old = self.is_compact && plain.first() != Some(&compact::FIRST_BYTE);
+        let is_old = self.is_compact
+            && plain.first() != Some(&compact::FIRST_BYTE)
+            && !record::is_joined(plain);
         compact::encode(&is_old.then(|| self.read_version(plain))??).ok()
     }
 

@@ -51,11 +51,13 @@ impl Found {
         match self.versions.last_mut().filter(|records| records.id == id) {
             Some(owner) => {
                 let chunk = u32::from_be_bytes(suffix.try_into().ok()?);
+                // What is joined to the version's record is newer than any record of its own.
+                if owner.chunks.first().is_some_and(|(first, _)| *first == chunk) {
+                    return None;
+                }
                 owner.chunks.push((chunk, rmp_serde::from_slice(&plain).ok()?));
             }
-            None if suffix.is_empty() => {
-                self.versions.push(Records { id, version: plain, chunks: Vec::new() })
-            }
+            None if suffix.is_empty() => self.versions.push(Records::new(id, plain)?),
             None => return None,
         }
         Some(())

@@ -10,8 +10,11 @@ use rustix::io::Errno;
 
 use crate::store::files;
 
-/// sled's real use of memory is a hundred times this, and hits never come here.
-const PAGE_CACHE: u64 = 256 << 10;
+/// sled's real use of memory is several times this, and hits never come here.
+const PAGE_CACHE: u64 = 12 << 20;
+/// An index this large has little use of any, and needs the memory for its table of pages.
+const LARGE_INDEX: u64 = 64 << 20;
+const LEAST_PAGE_CACHE: u64 = 256 << 10;
 /// An index that has killed the process this often while opening is damaged, though it never said so.
 const FATAL_OPENINGS: u64 = 3;
 /// sled uses the room of a page's older forms again only after a flush.
@@ -61,9 +64,14 @@ pub fn close(db: Option<sled::Db>) {
     let _ = catch_unwind(AssertUnwindSafe(|| drop(db)));
 }
 
-fn open_sled(path: &Path) -> io::Result<sled::Db> {
+fn open_sled(path: &Path, is_for_use: bool) -> io::Result<sled::Db> {
     files::create_dir(path)?;
-    let open = || guarded(|| sled::Config::new().path(path).cache_capacity(PAGE_CACHE).open());
+    let cache = if is_for_use && files::bytes_on_disk(path) < LARGE_INDEX {
+        PAGE_CACHE
+    } else {
+        LEAST_PAGE_CACHE
+    };
+    let open = || guarded(|| sled::Config::new().path(path).cache_capacity(cache).open());
     // sled's threads keep its lock for a moment after it is dropped.
     for _ in 0..100 {
         match open() {
@@ -128,7 +136,7 @@ fn copy_to(
     rewrite: impl Fn(&[u8], &[u8]) -> Option<Vec<u8>>,
     proceed: impl Fn() -> bool,
 ) -> io::Result<()> {
-    let new = open_sled(path)?;
+    let new = open_sled(path, false)?;
     let mut unflushed = 0;
     let mut insert = |key: &[u8], value: &[u8]| {
         guarded(|| new.insert(key, value))?;
@@ -158,7 +166,7 @@ fn copy_to(
     guarded(|| new.flush())?;
     close(Some(new));
     // Opening writes a snapshot, which makes the opening that readers wait for short.
-    close(Some(open_sled(path)?));
+    close(Some(open_sled(path, false)?));
     sync(path)?;
     sync_new(path)
 }
@@ -204,12 +212,13 @@ impl DbFiles {
                 Err(io::Error::new(ErrorKind::InvalidData, "opening it keeps ending the process"))
             }
             // sled reports some failed reads as damage, so a second look decides.
-            _ => open_sled(&self.path).or_else(|_| open_sled(&self.path)),
+            _ => open_sled(&self.path, true).or_else(|_| open_sled(&self.path, true)),
         };
         let opened = match opened {
-            Err(error) if is_damage(&error) => {
-                self.set_aside(&error).and_then(|()| open_sled(&self.path)).map(|db| (db, true))
-            }
+            Err(error) if is_damage(&error) => self
+                .set_aside(&error)
+                .and_then(|()| open_sled(&self.path, true))
+                .map(|db| (db, true)),
             other => other.map(|db| (db, was_absent)),
         };
         let _ = files::remove(&marker);

@@ -67,6 +67,30 @@ pub struct Records {
     pub chunks: Vec<(u32, ChunkRecord)>,
 }
 
+/// Begins a value that holds a chunk's record and then its version's. MessagePack never uses it.
+const JOINED: u8 = 0xc1;
+
+/// One value for a version and its only chunk, which halves sled's work for a small file.
+pub fn join(chunk: &[u8], version: &[u8]) -> Zeroizing<Vec<u8>> {
+    Zeroizing::new([&[JOINED], chunk, version].concat())
+}
+
+pub fn is_joined(value: &[u8]) -> bool {
+    value.first() == Some(&JOINED)
+}
+
+impl Records {
+    pub fn new(id: VersionId, mut value: Zeroizing<Vec<u8>>) -> Option<Self> {
+        let mut chunks = Vec::new();
+        if let Some(mut rest) = value.strip_prefix(&[JOINED]) {
+            chunks.push((0, rmp_serde::from_read(&mut rest).ok()?));
+            let used = value.len() - rest.len();
+            value.drain(..used);
+        }
+        Some(Self { id, version: value, chunks })
+    }
+}
+
 pub fn encode(record: &impl Serialize) -> std::io::Result<Zeroizing<Vec<u8>>> {
     rmp_serde::to_vec_named(record).map(Zeroizing::new).map_err(std::io::Error::other)
 }
