@@ -9,28 +9,34 @@ use parking_lot::Mutex;
 use crate::store::{Entry, EntryId};
 
 #[derive(Clone, Default)]
-pub struct Asking(Arc<Mutex<HashMap<EntryId, (Arc<Entry>, usize)>>>);
+pub struct Asking(Arc<Mutex<HashMap<EntryId, Asked>>>);
+
+struct Asked {
+    entry: Arc<Entry>,
+    requests: usize,
+}
 
 /// Keeps an entry on the list.
 pub struct AskingGuard(Asking, EntryId);
 
 impl Asking {
     pub fn add(&self, entry: &Arc<Entry>) -> AskingGuard {
-        self.0.lock().entry(entry.id).or_insert_with(|| (entry.clone(), 0)).1 += 1;
+        let first = || Asked { entry: entry.clone(), requests: 0 };
+        self.0.lock().entry(entry.id).or_insert_with(first).requests += 1;
         AskingGuard(self.clone(), entry.id)
     }
 
     pub fn entries(&self) -> Vec<Arc<Entry>> {
-        self.0.lock().values().map(|(entry, _)| entry.clone()).collect()
+        self.0.lock().values().map(|asked| asked.entry.clone()).collect()
     }
 }
 
 impl Drop for AskingGuard {
     fn drop(&mut self) {
         let mut entries = self.0.0.lock();
-        let Some((_, count)) = entries.get_mut(&self.1) else { return };
-        *count -= 1;
-        if *count == 0 {
+        let Some(asked) = entries.get_mut(&self.1) else { return };
+        asked.requests -= 1;
+        if asked.requests == 0 {
             entries.remove(&self.1);
         }
     }

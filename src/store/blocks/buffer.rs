@@ -5,20 +5,26 @@ use std::cell::RefCell;
 use parking_lot::Mutex;
 
 pub const PAGE: usize = 4096;
-/// Writes run on whichever thread of the blocking pool is free, so they share a few buffers
-/// instead of leaving a large one with each thread.
+/// Work runs on whichever thread is free, and a buffer is often let go by another than the one that
+/// filled it. So threads share a few buffers instead of keeping their own.
 const SHARED: usize = 4;
+/// Large buffers come in multiples of this. The allocator keeps megabytes for each size that it has seen.
+const GRAIN: usize = 192 << 10;
 
 thread_local! {
-    static SENT: RefCell<Vec<Vec<u8>>> = const { RefCell::new(Vec::new()) };
     static FOR_READS: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
 }
 
 static FOR_WRITES: Mutex<Vec<Vec<u8>>> = Mutex::new(Vec::new());
+static SENT: Mutex<Vec<Vec<u8>>> = Mutex::new(Vec::new());
+
+fn capacity_for(size: usize) -> usize {
+    if size > GRAIN / 2 { size.next_multiple_of(GRAIN) } else { size }
+}
 
 fn aligned(buffer: &mut Vec<u8>, size: usize) -> &mut [u8] {
     if buffer.len() < size + PAGE {
-        *buffer = vec![0; size + PAGE];
+        *buffer = vec![0; capacity_for(size + PAGE)];
     }
     let start = buffer.as_ptr().addr().wrapping_neg() % PAGE;
     &mut buffer[start..start + size]
@@ -38,7 +44,7 @@ pub fn for_write<T>(size: u64, work: impl FnOnce(&mut [u8]) -> T) -> T {
     outcome
 }
 
-/// A buffer for decrypted bytes that goes back to its thread's pool once they are sent, so that
+/// A buffer for decrypted bytes that goes back to the pool once they are sent, so that
 /// the next read need neither allocate nor clear one.
 pub struct Plain {
     buffer: Vec<u8>,
@@ -47,10 +53,12 @@ pub struct Plain {
 
 impl Plain {
     pub fn new(size: usize) -> Self {
-        let fits = |buffer: &Vec<u8>| (size..=2 * size).contains(&buffer.len());
-        let pooled = SENT
-            .with_borrow_mut(|pool| pool.iter().rposition(fits).map(|index| pool.remove(index)));
-        Self { buffer: pooled.unwrap_or_else(|| vec![0; size]), size }
+        let capacity = capacity_for(size);
+        let fits = |buffer: &Vec<u8>| (capacity..=2 * capacity).contains(&buffer.len());
+        let mut pool = SENT.lock();
+        let pooled = pool.iter().rposition(fits).map(|index| pool.remove(index));
+        drop(pool);
+        Self { buffer: pooled.unwrap_or_else(|| vec![0; capacity]), size }
     }
 }
 
@@ -68,12 +76,10 @@ impl AsMut<[u8]> for Plain {
 
 impl Drop for Plain {
     fn drop(&mut self) {
-        let _ = SENT.try_with(|pool| {
-            let mut pool = pool.borrow_mut();
-            if pool.len() == SHARED {
-                pool.remove(0);
-            }
-            pool.push(std::mem::take(&mut self.buffer));
-        });
+        let mut pool = SENT.lock();
+        if pool.len() == 2 * SHARED {
+            pool.remove(0);
+        }
+        pool.push(std::mem::take(&mut self.buffer));
     }
 }

@@ -44,8 +44,8 @@ pub async fn make_whole(
     let is_same_base = record.replaces == patch.record.replaces && record.has_gaps();
     let Some(content) = record.content.as_mut().filter(|_| is_same_base) else { return Ok(()) };
     // Later patches stay on top.
-    let spans =
-        if record.etag == patch.record.etag { Vec::from([0..length]) } else { content.gaps() };
+    let all = 0..length;
+    let spans = if record.etag == patch.record.etag { vec![all] } else { content.gaps() };
     for span in spans {
         content.extents.overlay(Extent { offset: span.start, span, blob: blob.id });
     }
