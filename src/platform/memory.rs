@@ -63,14 +63,6 @@ impl Memory {
     }
 }
 
-/// Has the allocator return freed pages now. By itself it does so only while it is busy, and an idle
-/// server would keep tens of mebibytes.
-#[expect(unsafe_code)]
-pub fn release_freed() {
-    // SAFETY: mi_collect takes no pointer, and may be called from any thread at any time.
-    unsafe { libmimalloc_sys::mi_collect(true) }
-}
-
 fn group_of<'a>(own: &'a str, controller: &str) -> Option<&'a str> {
     own.lines().find_map(|line| {
         let (controllers, group) = line.split_once(':')?.1.split_once(':')?;

@@ -124,3 +124,11 @@ pub fn lower_thread_priority() {
         let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), 19);
     }
 }
+
+/// Has the allocator return freed pages now. By itself it does so only while it is busy, and an idle
+/// server would keep tens of mebibytes.
+#[expect(unsafe_code)]
+pub fn release_freed_memory() {
+    // SAFETY: mi_collect takes no pointer, and may be called from any thread at any time.
+    unsafe { libmimalloc_sys::mi_collect(true) }
+}

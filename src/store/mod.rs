@@ -488,7 +488,7 @@ impl Store {
         self.objects.hot().tick(spare < 0 && self.blocks.memory_bytes() == 0);
         self.blocks.tend_memory(spare);
         if self.memory_bytes() + (1 << 20) < before {
-            platform::memory::release_freed();
+            platform::release_freed_memory();
         }
     }
 

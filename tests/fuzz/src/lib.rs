@@ -2,6 +2,10 @@
 #![allow(dead_code)]
 
 mod config;
+#[path = "../../../src/platform"]
+mod platform {
+    pub mod memory;
+}
 #[path = "../../../src/policy/mod.rs"]
 mod policy;
 
