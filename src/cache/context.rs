@@ -56,7 +56,7 @@ impl Context {
     }
 
     /// What this proxy adds to the Via of its requests.
-    pub(super) fn via(&self) -> HeaderValue {
+    pub fn via(&self) -> HeaderValue {
         self.via.clone()
     }
 

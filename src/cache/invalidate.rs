@@ -7,6 +7,7 @@ use std::sync::Arc;
 use http::{HeaderMap, StatusCode, header};
 
 use super::context::Context;
+use super::listings::drop_listings_of;
 use super::locate::{Located, resource_of};
 use super::request::Request;
 use crate::config::below;
@@ -92,6 +93,9 @@ fn drop_stored(
     };
     // First, as it may be the only one for which the catalog would have to be searched.
     drop_entry(&entry_at(&object.origin, object.target.as_str())?);
+    if !object.has_collections() {
+        drop_listings_of(store, object)?;
+    }
     for (origin, path) in places {
         if !object.has_collections() {
             let (prefix, key) = path.split_at(origin.namespace.prefix.len());
@@ -127,21 +131,28 @@ pub async fn after_write(
         _ => return,
     };
     for (object, with_members) in changed_objects(context, request) {
-        let written = Written { is_certain, with_members };
-        let Err(failure) = context.drop_written(&object, written).await else { continue };
-        tracing::warn!(%failure, "cannot yet record that a write has made stored bytes stale");
-        let later = context.clone();
-        context.spawn(async move {
-            later.store.ready().await;
-            later.drop_written(&object, written).await
-        });
+        drop_now_or_later(context, object, Written { is_certain, with_members }).await;
     }
     invalidate_named(context, request, answered).await;
 }
 
+pub async fn drop_now_or_later(context: &Arc<Context>, object: Located, written: Written) {
+    let Err(failure) = context.drop_written(&object, written).await else { return };
+    tracing::warn!(%failure, "cannot yet record that a write has made stored bytes stale");
+    let later = context.clone();
+    context.spawn(async move {
+        later.store.ready().await;
+        later.drop_written(&object, written).await
+    });
+}
+
 /// The objects whose bytes a request replaces or removes, each with whether it may be a collection.
 fn changed_objects(context: &Context, request: &Request) -> Vec<(Located, bool)> {
-    let own = request.target.query().is_none().then(|| request.located());
+    // SDKs name the operation in the query, and S3 pays no heed.
+    let is_plain = |query: &str| query.starts_with("x-id=") && !query.contains('&');
+    let own = request.target.query().is_none_or(is_plain).then(|| request.located());
+    let has_upload_id =
+        request.target.query().is_some_and(|query| path::parameter(query, "uploadId").is_some());
     let destination = fields::text(&request.head.headers, "destination");
     let destination = destination.and_then(|url| context.locate_destination(&request.origin, url));
     let (own, destination) = match request.method.as_str() {
@@ -149,6 +160,12 @@ fn changed_objects(context: &Context, request: &Request) -> Vec<(Located, bool)>
         "DELETE" => (own.map(|own| (own, true)), None),
         "MOVE" => (own.map(|own| (own, true)), destination),
         "COPY" => (None, destination),
+        // This completes a multipart upload.
+        "POST" if !request.located().has_collections() && has_upload_id => {
+            let object =
+                context.resolve(request.target.path().parse().unwrap_or(request.target.clone()));
+            (object.ok().map(|object| (object, false)), None)
+        }
         _ => (None, None),
     };
     own.into_iter().chain(destination.map(|object| (object, true))).collect()

@@ -9,6 +9,7 @@ mod context;
 mod fill;
 mod identity;
 mod invalidate;
+mod listings;
 mod locate;
 mod lookup;
 mod relay;
@@ -19,13 +20,16 @@ use std::ops::Deref;
 use std::sync::Arc;
 use std::time::Instant;
 
+use futures_util::StreamExt;
 use http::Method;
 
 pub use context::{Context, OpenError};
 pub use fill::{FlightInfo, OriginAccess, first_lacking};
 pub use invalidate::Written;
+pub use listings::KeptListing;
 pub use locate::{Located, MAX_URL_BYTES, encode_typed};
 pub use lookup::{OpenObject, Unavailable};
+pub use relay::relayed;
 pub use request::{PieceSize, Purpose, Request};
 pub use respond::{
     Body, CacheStatus, IfUnreadable, Multipart, Outcome, Problem, Reader, Response,
@@ -94,6 +98,13 @@ impl Engine {
             traffic.coalesced.add(1);
         }
         response
+    }
+
+    /// Drops what is stored of objects that a request round the cache has written.
+    pub async fn drop_all_written(&self, objects: Vec<Located>, written: Written) {
+        let drop_one = |object| invalidate::drop_now_or_later(&self.context, object, written);
+        // Several at once share a commit.
+        futures_util::stream::iter(objects).for_each_concurrent(32, drop_one).await;
     }
 
     /// A version from which the request's range, or with `whole` any part, can be read.

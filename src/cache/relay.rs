@@ -14,7 +14,7 @@ use super::request::{Purpose, Request};
 use super::respond::{
     Body, CacheStatus, Outcome, Problem, Response, precondition_response, unsatisfiable,
 };
-use crate::origin::{Download, Failure, Reply, Upload};
+use crate::origin::{Download, Failure, Origin, Reply, Upload};
 use crate::policy::conditional::{self, Verdict};
 use crate::policy::head::remove_body_digests;
 use crate::policy::range::{ContentRange, Extent, Span, Spec, clip};
@@ -183,6 +183,24 @@ fn label(headers: &mut HeaderMap, span: &Span, length: Option<u64>) {
     headers.insert(header::CONTENT_LENGTH, (span.end - span.start).into());
 }
 
+/// A reply to a request that went round the cache.
+pub fn relayed(origin: &Origin, method: &Method, reply: Reply) -> Response {
+    let traffic = origin.traffic.clone();
+    let count = move |frame: &Frame<Bytes>| {
+        traffic.fetched_bytes.add(frame.data_ref().map_or(0, Bytes::len) as u64)
+    };
+    let is_empty = method == Method::HEAD || http_body::Body::is_end_stream(&reply.body);
+    let body = if is_empty {
+        Body::default()
+    } else {
+        Body::stream(BodyStream::new(reply.body).inspect_ok(count))
+    };
+    let mut response = Response::new(body);
+    (*response.status_mut(), *response.headers_mut()) = (reply.status, reply.headers);
+    let outcome = if method.is_safe() { Outcome::Bypass } else { Outcome::Method };
+    CacheStatus { origin_status: Some(reply.status), ..outcome.into() }.stamp(response)
+}
+
 fn untouched(request: &Request, reply: Reply, outcome: Outcome) -> Response {
     request.size_pieces(&reply.body);
     let empty = request.is_head()
@@ -191,14 +209,14 @@ fn untouched(request: &Request, reply: Reply, outcome: Outcome) -> Response {
     let mut response = Response::new(if empty {
         Body::default()
     } else {
-        relayed(request, BodyStream::new(reply.body))
+        counted(request, BodyStream::new(reply.body))
     });
     *response.status_mut() = reply.status;
     *response.headers_mut() = reply.headers;
     CacheStatus { origin_status: Some(reply.status), ..outcome.into() }.stamp(response)
 }
 
-fn relayed(
+fn counted(
     request: &Request,
     frames: impl Stream<Item = Result<Frame<Bytes>, Failure>> + Send + 'static,
 ) -> Body {
@@ -213,7 +231,7 @@ fn relayed(
 /// The bytes of a body that lie in `wanted`.
 fn slice(request: &Request, body: Download, wanted: Span) -> Body {
     request.size_pieces(&body);
-    relayed(
+    counted(
         request,
         stream::try_unfold((body, 0), move |(mut body, mut at)| {
             let wanted = wanted.clone();

@@ -3,6 +3,7 @@
 use std::fmt::Write as _;
 use std::sync::Arc;
 
+use futures_util::future::{OptionFuture, join};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
@@ -16,7 +17,7 @@ use crate::admin::{Api, SOCKET_NAME};
 use crate::cache::Engine;
 use crate::config::Config;
 use crate::platform;
-use crate::server::{self, Certificate, Listener, Proxy};
+use crate::server::{self, Certificate, Listener, Proxy, S3Service};
 use crate::upkeep::Upkeep;
 
 pub fn run(config: Config) -> Result<(), Exit> {
@@ -70,8 +71,12 @@ async fn serve_until_stopped(engine: &Arc<Engine>, listeners: Listeners, mut sto
     engine.spawn(server::serve(engine.clone(), api, listeners.admin, CancellationToken::new()));
     let draining = CancellationToken::new();
     let proxy = Proxy::new(engine, upkeep);
-    let mut server =
-        tokio::spawn(server::serve(engine.clone(), proxy, listeners.data, draining.clone()));
+    let s3 = engine.config.s3_listener.as_ref().zip(listeners.s3).map(|(settings, listener)| {
+        let service = S3Service::new(engine, &proxy, settings);
+        server::serve(engine.clone(), service, vec![listener], draining.clone())
+    });
+    let data = server::serve(engine.clone(), proxy, listeners.data, draining.clone());
+    let mut server = tokio::spawn(join(data, OptionFuture::from(s3)));
 
     // The first signal drains; a second one does not wait for that.
     for _ in 0..2 {
@@ -99,6 +104,7 @@ async fn reload_on(mut hangup: Signal, certificate: Option<Arc<Certificate>>) {
 
 struct Listeners {
     data: Vec<Listener>,
+    s3: Option<Listener>,
     admin: Vec<Listener>,
     /// The URL and token of the admin listener on TCP.
     remote: Option<(String, Token)>,
@@ -110,6 +116,11 @@ impl Listeners {
         // First, so that whoever finds another listener open can run a command at once.
         let socket = Listener::unix_anywhere(&config.cache_dir.join(SOCKET_NAME));
         let data = bind_data(config, tls.as_ref())?;
+        let s3 = config
+            .s3_listener
+            .as_ref()
+            .map(|s3| Listener::tcp(s3.address, "--s3-listen", tls.clone()));
+        let s3 = s3.transpose()?;
         let mut admin = Vec::new();
         let mut remote = None;
         if let Some(address) = config.admin_listen {
@@ -124,7 +135,7 @@ impl Listeners {
             // Some file systems hold no sockets, and the proxy works without this one.
             Err(error) => tracing::warn!(error, "commands will not reach this server"),
         }
-        Ok(Self { data, admin, remote })
+        Ok(Self { data, s3, admin, remote })
     }
 
     fn banner(&self, config: &Config) -> String {
@@ -136,6 +147,9 @@ impl Listeners {
                 || server::reachable(&place),
                 |path| format!("--unix-socket '{path}' http://localhost"),
             ));
+        }
+        if let Some(s3) = &self.s3 {
+            let _ = writeln!(text, "rangecache S3 on {}", s3.place());
         }
         if let Some((url, _)) = &self.remote {
             let _ = writeln!(text, "rangecache admin on {url}");

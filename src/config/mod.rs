@@ -1,6 +1,7 @@
 //! Settings, validated once into types. A flag beats a variable, which beats the file.
 
 mod access;
+pub(crate) mod aws;
 mod base_url;
 mod directory;
 mod error;
@@ -9,6 +10,7 @@ mod layers;
 mod namespace;
 #[cfg(test)]
 mod properties;
+mod s3_listener;
 mod secret;
 pub(crate) mod settings;
 mod source;
@@ -29,6 +31,7 @@ pub use error::ConfigError;
 pub(crate) use layers::Layer;
 use layers::{File, Layers};
 pub(crate) use namespace::{Namespace, Rules, below};
+pub(crate) use s3_listener::S3Listener;
 use settings as key;
 pub(crate) use source::{Bucket, Federation, Source, expand_osdf, split_url};
 pub(crate) use template::template;
@@ -48,6 +51,7 @@ pub struct Config {
     pub(crate) socket: Option<PathBuf>,
     pub(crate) socket_mode: u32,
     pub(crate) admin_listen: Option<SocketAddr>,
+    pub(crate) s3_listener: Option<S3Listener>,
     pub(crate) admin_token_file: PathBuf,
     pub(crate) prefetch_workers: usize,
     pub(crate) prefetch_queue: usize,
@@ -112,8 +116,10 @@ impl Config {
         )?;
         let socket = layers.path(&key::SOCKET)?;
         let socket_alone = socket.is_some() && !layers.is_set(&key::LISTEN);
+        let namespaces = namespaces(&layers, file)?;
         let config = Self {
-            namespaces: namespaces(&layers, file)?,
+            s3_listener: S3Listener::new(&layers, &namespaces)?,
+            namespaces,
             listen: layers.get::<Listen>(&key::LISTEN)?.0.filter(|_| !socket_alone),
             socket,
             socket_mode: layers.get::<FileMode>(&key::SOCKET_MODE)?.0,

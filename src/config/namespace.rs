@@ -61,6 +61,9 @@ impl Namespace {
         if write_back && matches!(source, Source::AnyUrl | Source::Pelican(_)) {
             return Err(layers.error(&key::WRITE_BACK, "writes are held back only for an http, https or s3 origin; set this in such a namespace"));
         }
+        // A federation's servers state no lifetime.
+        let usual_max_age =
+            matches!(source, Source::Pelican(_)).then_some(Duration::from_secs(86_400));
         Ok(Self {
             prefix,
             write_back,
@@ -69,7 +72,7 @@ impl Namespace {
             mirrors: layers.each(&key::MIRRORS, |text, _| BaseUrl::parse(text))?,
             headers: layers.each(&key::HEADERS, AddedHeader::parse)?,
             rules: Rules {
-                default_max_age: layers.optional(&key::DEFAULT_MAX_AGE)?,
+                default_max_age: layers.optional(&key::DEFAULT_MAX_AGE)?.or(usual_max_age),
                 force_max_age: layers.optional(&key::FORCE_MAX_AGE)?,
                 revalidate_grace: layers.get(&key::REVALIDATE_GRACE)?,
                 validator: layers.get(&key::VALIDATOR)?,

@@ -188,13 +188,19 @@ settings! {
     }
     "S3 and Pelican" {
         S3_ENDPOINT "s3_endpoint" Namespace One("URL|aws"), Example("https://minio.example.com:9000"),
-            "Where an s3:// origin is. Default: $AWS_ENDPOINT_URL_S3, $AWS_ENDPOINT_URL, or Amazon";
+            "Where an s3:// origin is. Default: $AWS_ENDPOINT_URL_S3, $AWS_ENDPOINT_URL, the profile's, or Amazon";
         S3_REGION "s3_region" Namespace One("NAME"), Example("eu-west-1"),
             "Default: $AWS_REGION, $AWS_DEFAULT_REGION, the profile's, or us-east-1; corrected when S3 names another";
         S3_PATH_STYLE "s3_path_style" Namespace Switch, Example("true"),
             "Put the bucket in the path, not the host name. Default: on for an endpoint other than Amazon";
         S3_PROFILE "s3_profile" Namespace One("NAME"), Example("archive"),
             "Take credentials from this profile alone, and not from variables";
+        S3_INSTANCE_METADATA "s3_instance_metadata" Namespace Switch, Default("false"),
+            "Where no other credentials are set, take up the role of this EC2 instance";
+        S3_LISTEN "s3_listen" Server One("ADDR"), Example("127.0.0.1:7880"),
+            "TCP address at which S3 clients find each s3:// origin under its bucket's name";
+        S3_ACCESS_KEYS "s3_access_keys" Server Many("ID:SECRET"), Example("${file:/run/secrets/s3-keys}"),
+            "Key that those clients must sign with; a file may hold one on each line. Needed beyond loopback";
         FEDERATION_TOKEN_FILE "federation_token_file" Namespace One("FILE"), Example("/etc/rangecache/federation-token"),
             "A registered Pelican cache's own token, read again at each use";
     }
@@ -211,7 +217,7 @@ settings! {
             "Signature algorithms that are accepted. Default: RS256 and ES256";
         JWKS_URL "jwks_url" Namespace One("URL"), Example("https://issuer.example.com/jwks"),
             "The issuer's keys. Default: from its OpenID configuration";
-        JWKS_MAX_AGE "jwks_max_age" Namespace One("DURATION"), Default("6h"),
+        JWKS_MAX_AGE "jwks_max_age" Namespace One("DURATION"), Default("1d"),
             "How long an issuer's keys are trusted while it cannot be reached";
         TLS_CERT "tls_cert" Server One("FILE"), Example("/etc/rangecache/cert.pem"),
             "PEM certificate chain for the TCP listeners; read again on SIGHUP";

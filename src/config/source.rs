@@ -1,14 +1,17 @@
 //! The kinds of origin.
 
-use super::ConfigError;
 use super::base_url::BaseUrl;
 use super::layers::Layers;
 use super::secret::Secret;
 use super::settings as key;
+use super::{ConfigError, aws};
 
 const OSDF_HOST: &str = "osg-htc.org";
 /// What `s3_endpoint` says for Amazon's own.
 pub const AMAZON: &str = "aws";
+
+/// The base to which a path adds the bucket's name.
+const EVERY_BUCKET: &str = "s3:/";
 
 /// Where a namespace's objects come from.
 #[derive(Clone, Debug)]
@@ -22,25 +25,34 @@ pub enum Source {
 
 #[derive(Clone, Debug, Default)]
 pub struct Bucket {
-    /// `s3://BUCKET/PREFIX`
+    /// `s3://BUCKET/PREFIX`, or [`EVERY_BUCKET`].
     pub base: String,
     /// None for Amazon's.
     pub endpoint: Option<String>,
     pub region: Option<String>,
-    pub path_style: bool,
+    pub path_style: Option<bool>,
     pub profile: Option<String>,
+    pub uses_instance_metadata: bool,
 }
 
 impl Bucket {
+    /// None where the origin stands for every bucket.
+    pub fn name(&self) -> Option<&str> {
+        (self.base != EVERY_BUCKET).then(|| split_url(&self.base).0)
+    }
+
     fn configure(&mut self, layers: &Layers) -> Result<(), ConfigError> {
         let variable = |names: [&str; 2]| {
             names
                 .into_iter()
                 .find_map(|name| std::env::var(name).ok().filter(|value| !value.is_empty()))
         };
+        self.profile = layers.optional(&key::S3_PROFILE)?;
+        let in_profile = |name| aws::setting(self.profile.as_deref(), name);
         let endpoint = layers
             .optional(&key::S3_ENDPOINT)?
-            .or_else(|| variable(["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"]));
+            .or_else(|| variable(["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"]))
+            .or_else(|| in_profile("endpoint_url"));
         let endpoint = endpoint
             .filter(|endpoint| endpoint != AMAZON)
             .map(|endpoint| BaseUrl::parse(&endpoint))
@@ -50,11 +62,10 @@ impl Bucket {
             .map(|base| base.url);
         self.region = layers
             .optional(&key::S3_REGION)?
-            .or_else(|| variable(["AWS_REGION", "AWS_DEFAULT_REGION"]));
-        // Amazon's certificate does not cover a bucket name with dots.
-        let by_default = self.endpoint.is_some() || split_url(&self.base).0.contains('.');
-        self.path_style = layers.optional(&key::S3_PATH_STYLE)?.unwrap_or(by_default);
-        self.profile = layers.optional(&key::S3_PROFILE)?;
+            .or_else(|| variable(["AWS_REGION", "AWS_DEFAULT_REGION"]))
+            .or_else(|| in_profile("region"));
+        self.path_style = layers.optional(&key::S3_PATH_STYLE)?;
+        self.uses_instance_metadata = layers.get(&key::S3_INSTANCE_METADATA)?;
         Ok(())
     }
 }
@@ -81,6 +92,9 @@ pub fn expand_osdf(url: &str) -> Option<String> {
 impl Source {
     pub fn parse(text: &str) -> Result<Self, String> {
         let text = expand_osdf(text.trim()).unwrap_or_else(|| text.trim().to_owned());
+        if matches!(&*text, "s3://" | EVERY_BUCKET) {
+            return Ok(Self::S3(Bucket { base: EVERY_BUCKET.into(), ..Bucket::default() }));
+        }
         let Some((scheme @ ("s3" | "pelican"), rest)) = text.split_once("://") else {
             return BaseUrl::parse(&text).map(Self::Http);
         };

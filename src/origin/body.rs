@@ -133,6 +133,14 @@ impl Download {
         Some(if pieces.len() == 1 { pieces.swap_remove(0) } else { pieces.concat().into() })
     }
 
+    /// The whole of a body that is only a document. It can still be read afterwards.
+    pub async fn peek_document(&mut self) -> Result<Bytes, Failure> {
+        let collected = Limited::new(&mut *self, MAX_DOCUMENT).collect().await;
+        let document = collected.map_err(|error| self.broken(error))?.to_bytes();
+        self.peeked.push_back(Ok(Frame::data(document.clone())));
+        Ok(document)
+    }
+
     pub fn host_capacity(&self) -> HostCapacity {
         self.permit.host_capacity()
     }

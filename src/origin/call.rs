@@ -61,3 +61,9 @@ impl ResolvedUrl {
         Self { url, guarded, target: Target::Direct, cookie: None }
     }
 }
+
+impl OriginRequest {
+    pub fn new(method: http::Method, url: String, headers: http::HeaderMap) -> Self {
+        Self { method, url, headers, resolved_url: None, validators_of: None }
+    }
+}

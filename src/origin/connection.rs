@@ -121,7 +121,7 @@ impl Connection {
     }
 }
 
-fn host_header(url: &Uri) -> Option<HeaderValue> {
+pub fn host_header(url: &Uri) -> Option<HeaderValue> {
     let usual = if url.scheme_str() == Some("https") { 443 } else { 80 };
     match url.port_u16().filter(|&port| port != usual) {
         Some(port) => format!("{}:{port}", url.host()?).parse().ok(),

@@ -32,7 +32,10 @@ pub use failure::{Failure, root_cause};
 pub use limit::HostCapacity;
 pub use pelican::{Directory, Pelican};
 use redirect::Follower;
-pub use s3::{NOT_UNRESERVED, spell_key as spell_s3_key};
+pub use s3::{
+    ErrorDocument, Refusal as S3Refusal, S3, S3Call, is_bucket_name,
+    is_passed_on as is_passed_to_s3, spell_key as spell_s3_key,
+};
 pub use spelling::spelling_of;
 use transport::{Hop, Transport};
 pub use transport::{Network, Reply};
@@ -89,6 +92,21 @@ impl Origin {
 
     pub fn pelican(&self) -> Option<&Pelican> {
         if let Kind::Pelican(pelican) = &self.kind { Some(pelican) } else { None }
+    }
+
+    pub fn s3(&self) -> Option<&S3> {
+        if let Kind::S3(s3) = &self.kind { Some(s3) } else { None }
+    }
+
+    /// Any request to an S3 origin, with the namespace's own headers added.
+    pub async fn relay_to_s3(
+        &self,
+        call: &OriginRequest,
+        upload: Option<Upload>,
+    ) -> Result<Result<Reply, Box<S3Refusal>>, Failure> {
+        let s3 = self.s3().ok_or_else(|| Failure::local("the origin is not a bucket"))?;
+        let headers = &self.headers_for(call, None)?;
+        s3.relay(S3Call { method: &call.method, url: &call.url, headers }, upload).await
     }
 
     /// A small document, such as an issuer's keys, with none of the origin's credentials.
@@ -157,7 +175,8 @@ impl Origin {
     ) -> Result<Reply, Failure> {
         match &self.kind {
             Kind::S3(s3) => {
-                s3.send(&call.method, &call.url, &self.headers_for(call, None)?, upload).await
+                let headers = &self.headers_for(call, None)?;
+                s3.send(S3Call { method: &call.method, url: &call.url, headers }, upload).await
             }
             Kind::Pelican(pelican) => {
                 pelican
@@ -184,7 +203,7 @@ impl Origin {
     ) -> Result<Reply, Failure> {
         let hop = Hop {
             url: if let Kind::S3(s3) = &self.kind {
-                s3.url_as_sent(&call.url).await?
+                s3.address(&call.url)?
             } else {
                 parse_url(&call.url)?
             },

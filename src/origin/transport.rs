@@ -23,14 +23,16 @@ use super::limit::HostLimits;
 use super::pool::Pool;
 use super::url::{host_of, parse_url};
 use crate::clock;
-use crate::config::{AllowedHost, Config, Namespace};
+use crate::config::{AllowedHost, Config, Namespace, is_confidential};
 use crate::metrics::Traffic;
-use crate::policy::{date, fields};
+use crate::policy::{date, fields, path};
 
 /// A reused connection is suspect once it has been silent for this long, and for `SUSPECT_FACTOR`
 /// times as long as its last answer took.
 const SUSPECT_AFTER: Duration = Duration::from_secs(3);
 const SUSPECT_FACTOR: u32 = 4;
+
+const MAX_DOCUMENT_REDIRECTS: usize = 5;
 
 type Answer = Result<http::Response<Incoming>, Failure>;
 
@@ -157,19 +159,32 @@ impl Transport {
 
     /// A small document from a server that the configuration trusts.
     pub async fn document(&self, url: &str) -> Result<bytes::Bytes, Failure> {
-        let hop = Hop {
+        let mut hop = Hop {
             method: Method::GET,
             url: parse_url(url)?,
             headers: HeaderMap::new(),
             guarded: false,
         };
-        match self.send(&hop, None).await? {
-            reply if reply.status == StatusCode::OK => reply.body.small().await,
-            reply => Err(Failure::Unreachable {
-                host: host_of(&hop.url),
-                cause: format!("it answered {} for {}", reply.status, hop.url.path()),
-            }),
+        for _ in 0..=MAX_DOCUMENT_REDIRECTS {
+            let reply = self.send(&hop, None).await?;
+            if reply.status == StatusCode::OK {
+                return reply.body.small().await;
+            }
+            let location =
+                reply.headers.get(header::LOCATION).filter(|_| reply.status.is_redirection());
+            let next = location
+                .and_then(|to| path::resolve(&hop.url.to_string(), to.as_bytes())?.parse().ok());
+            // Whoever can change a hop can change the document.
+            let is_safe = |next: &Uri| {
+                next.scheme_str() == Some("https") || (is_confidential(next) && !reply.from_public)
+            };
+            let Some(next) = next.filter(is_safe) else {
+                let cause = format!("it answered {} for {}", reply.status, hop.url.path());
+                return Err(Failure::Unreachable { host: host_of(&hop.url), cause });
+            };
+            (hop.url, hop.guarded) = (next, reply.from_public);
         }
+        Err(Failure::BadAnswer("its redirects do not end".into()))
     }
 
     fn pool(&self, hop: &Hop) -> &Pool {

@@ -18,6 +18,7 @@ pub enum Algorithm {
     Sha1,
     Sha256,
     Sha512,
+    Crc64Nvme,
     /// MD5 as Content-MD5 states it. Stores get that header wrong and clients ignore it, so a
     /// mismatch only keeps a body out of the cache. It is last so that other mismatches come first.
     ContentMd5,
@@ -26,13 +27,21 @@ pub enum Algorithm {
 pub type Checksums = BTreeMap<Algorithm, Bytes>;
 
 impl Algorithm {
-    pub const ALL: [Self; 6] =
-        [Self::Crc32, Self::Crc32c, Self::Md5, Self::Sha1, Self::Sha256, Self::Sha512];
+    pub const ALL: [Self; 7] = [
+        Self::Crc32,
+        Self::Crc32c,
+        Self::Md5,
+        Self::Sha1,
+        Self::Sha256,
+        Self::Sha512,
+        Self::Crc64Nvme,
+    ];
 
-    fn named(name: &str) -> Option<Self> {
+    pub fn named(name: &str) -> Option<Self> {
         Some(match &*name.trim().to_ascii_lowercase() {
             "crc32" => Self::Crc32,
             "crc32c" => Self::Crc32c,
+            "crc64nvme" => Self::Crc64Nvme,
             "md5" => Self::Md5,
             "sha" | "sha-1" | "sha1" => Self::Sha1,
             "sha-256" | "sha256" => Self::Sha256,
@@ -47,12 +56,17 @@ impl Algorithm {
     }
 
     pub fn name(self) -> &'static str {
-        ["crc32", "crc32c", "md5", "sha", "sha-256", "sha-512", "md5"][self as usize]
+        ["crc32", "crc32c", "md5", "sha", "sha-256", "sha-512", "crc64nvme", "md5"][self as usize]
+    }
+
+    /// Bytes in a value.
+    pub fn size(self) -> usize {
+        [4, 4, 16, 20, 32, 64, 8, 16][self as usize]
     }
 
     /// Hex and base64 of one size never have the same length, so either is accepted anywhere.
     pub fn decode(self, text: &str) -> Option<Bytes> {
-        let size = [4, 4, 16, 20, 32, 64, 16][self as usize];
+        let size = self.size();
         let text = text.split(';').next()?.trim().trim_matches([':', '"']);
         // RFC 3230 lets a CRC go without its leading zeros.
         let padded = if size == 4 { format!("{text:0>8}") } else { text.to_owned() };
@@ -79,6 +93,16 @@ pub fn stated(headers: &HeaderMap, whole: bool) -> Checksums {
         .chain(md5.map(|value| (Algorithm::ContentMd5, value)))
         .filter_map(|(algorithm, value)| Some((algorithm, algorithm.decode(value)?)));
     decoded.collect()
+}
+
+/// The checksums of its body that an S3 client's request states. None if one is malformed.
+pub fn stated_to_s3(headers: &HeaderMap) -> Option<Checksums> {
+    let named = headers.iter().filter_map(|(name, value)| {
+        Some((Algorithm::named(name.as_str().strip_prefix("x-amz-checksum-")?)?, value))
+    });
+    named
+        .map(|(algorithm, value)| Some((algorithm, algorithm.decode(value.to_str().ok()?)?)))
+        .collect()
 }
 
 /// Whether a response says that a checksum will follow its body.

@@ -3,6 +3,7 @@
 
 pub mod address;
 pub mod audience;
+pub mod aws_chunked;
 pub mod conditional;
 pub mod cookies;
 pub mod date;
@@ -19,6 +20,7 @@ pub mod range;
 pub mod request;
 pub mod reuse;
 pub mod scope;
+pub mod sigv4;
 pub mod spelling;
 pub mod storable;
 pub mod target;

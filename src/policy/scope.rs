@@ -6,12 +6,28 @@ use percent_encoding::percent_decode_str;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Action {
     Read,
+    /// Learn an object's size and checksum, which any scope on it allows.
+    Stat,
     Create,
+    MakeDirectory,
     /// Overwrite, delete or evict. It includes `Create` but not `Read`.
     Modify,
 }
 
 impl Action {
+    /// As `of`, with the distinctions that only a token's scopes make.
+    pub fn in_detail(method: &Method) -> Self {
+        match method.as_str() {
+            "HEAD" => Self::Stat,
+            "MKCOL" => Self::MakeDirectory,
+            _ => Self::of(method),
+        }
+    }
+
+    pub fn only_reads(self) -> bool {
+        matches!(self, Self::Read | Self::Stat)
+    }
+
     pub fn of(method: &Method) -> Self {
         match method.as_str() {
             "GET" | "HEAD" | "OPTIONS" | "PROPFIND" => Self::Read,
@@ -36,14 +52,28 @@ pub fn allows(scopes: &str, action: Action, path: &str) -> bool {
     scopes.split(' ').any(|scope| {
         let (name, granted) = scope.split_once(':').unwrap_or((scope, ""));
         let fits = match name {
-            "storage.read" | "read" => action == Action::Read,
-            "storage.create" => action == Action::Create,
+            "storage.read" | "read" => action.only_reads(),
+            "storage.create" => !matches!(action, Action::Read | Action::Modify),
             "storage.modify" | "write" => action != Action::Read,
+            "storage.stage" => action == Action::Stat,
             _ => false,
         };
-        // The WLCG profile requires a path, so a scope without one grants nothing.
-        fits && granted.starts_with('/') && within(path, granted).is_some()
+        let covers = match within(path, granted) {
+            // A final slash names a directory, which may not be made a file.
+            Some("") => action != Action::Create || !granted.ends_with('/'),
+            Some(_) => true,
+            // What lies in a directory cannot be made without those that lead to it.
+            None => action == Action::MakeDirectory && within(granted, path).is_some(),
+        };
+        fits && granted.starts_with('/') && covers
     })
+}
+
+/// The WLCG profile has a token refused whole if one of its storage scopes has no path.
+pub fn lacks_a_path(scopes: &str) -> bool {
+    let has_path =
+        |scope: &str| scope.split_once(':').is_some_and(|(_, path)| path.starts_with('/'));
+    scopes.split(' ').any(|scope| scope.starts_with("storage.") && !has_path(scope))
 }
 
 #[cfg(test)]
@@ -64,6 +94,14 @@ mod tests {
             ("storage.create:/", Action::Modify, "/x", false),
             ("storage.modify:/", Action::Create, "/x", true),
             ("storage.modify:/", Action::Read, "/x", false),
+            ("storage.create:/a", Action::Stat, "/a/x", true),
+            ("storage.modify:/a", Action::Stat, "/b", false),
+            ("storage.create:/a/b", Action::MakeDirectory, "/a/", true),
+            ("storage.create:/a/b", Action::MakeDirectory, "/a/c", false),
+            ("storage.create:/a/b", Action::Create, "/a", false),
+            ("storage.create:/a/b", Action::Create, "/a/b", true),
+            ("storage.create:/a/b/", Action::Create, "/a/b", false),
+            ("storage.create:/a/b/", Action::MakeDirectory, "/a/b", true),
         ] {
             assert_eq!(allows(scopes, action, path), allowed, "{scopes} {action:?} {path}");
         }

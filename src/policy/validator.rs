@@ -12,6 +12,10 @@ const CLOCK_MARGIN: u64 = 60;
 /// Up to this size, files that are made together for different users often have one date and length.
 const SMALL_FILE: u64 = 256 << 10;
 
+/// What is known of an object whose server names no version, as a list of `NAME=VALUE`. An origin's
+/// module adds it where objects are not meant to change. Two lists agree in the names that both have.
+pub const FACTS: &str = "rangecache-facts";
+
 /// A strong validator. It is fixed when a version is first seen: a Last-Modified that was too young
 /// then stays weak, as the file may have changed again within that second.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -23,6 +27,8 @@ pub enum Validator {
         /// A weak ETag cannot prove sameness, but a different one proves a change.
         weak_etag: Option<String>,
     },
+    /// The value of [`FACTS`].
+    Facts(String),
 }
 
 impl Validator {
@@ -40,6 +46,9 @@ impl Validator {
         if let Some(etag) = etag.filter(|etag| !is_weak(etag) && !opaque(etag).is_empty()) {
             return Some(Self::Etag(etag.to_owned()));
         }
+        if let Some(facts) = fields::text(headers, FACTS) {
+            return Some(Self::Facts(facts.to_owned()));
+        }
         let at = date::of_header(headers, header::LAST_MODIFIED)?;
         let sent = date::of_header(headers, header::DATE)
             .unwrap_or((received_at / 1000).saturating_sub(CLOCK_MARGIN));
@@ -50,13 +59,14 @@ impl Validator {
     pub fn if_range(&self) -> Option<String> {
         match self {
             Self::Etag(etag) if !is_quoted(etag) => None,
+            Self::Facts(_) => None,
             _ => Some(self.text()),
         }
     }
 
     pub fn text(&self) -> String {
         match self {
-            Self::Etag(etag) => etag.clone(),
+            Self::Etag(text) | Self::Facts(text) => text.clone(),
             Self::Modified { at, .. } => date::format(*at),
         }
     }
@@ -65,6 +75,9 @@ impl Validator {
         let theirs = fields::text(headers, header::ETAG);
         match self {
             Self::Etag(etag) => theirs == Some(etag),
+            Self::Facts(ours) => {
+                fields::text(headers, FACTS).is_some_and(|theirs| agree(ours, theirs))
+            }
             Self::Modified { at, weak_etag } => {
                 date::of_header(headers, header::LAST_MODIFIED) == Some(*at)
                     && weak_etag
@@ -74,6 +87,11 @@ impl Validator {
             }
         }
     }
+}
+
+fn agree(ours: &str, theirs: &str) -> bool {
+    let facts = |list| fields::split_list(list).filter_map(|fact| fact.split_once('='));
+    facts(ours).all(|(name, value)| facts(theirs).all(|other| other.0 != name || other.1 == value))
 }
 
 /// RFC 9110 §8.8.3

@@ -11,6 +11,7 @@ mod pelican;
 mod request;
 mod response;
 mod route;
+mod s3;
 mod service;
 mod short_path;
 mod stream;
@@ -20,6 +21,7 @@ mod webdav;
 
 pub use connection::{Handler, serve};
 pub use listen::{Listener, Peer, reachable};
+pub use s3::S3Service;
 pub use service::Proxy;
 pub use short_path::ShortPath;
 pub use tls::Certificate;

@@ -34,6 +34,10 @@ pub fn for_cache(mut head: Parts, route: Route, token: Option<String>) -> Result
     if origin.namespace.is_url_mode() {
         url_mode::clean_request(&mut head.headers);
     }
+    // HTTP/2 lets a client mark a header as only the proxy's own may be.
+    if head.version >= http::Version::HTTP_2 {
+        head.headers.values_mut().for_each(|value| value.set_sensitive(false));
+    }
     // What the origin will not see must not choose a variant or a credential's copy either.
     if head.headers.contains_key(header::CONNECTION) {
         remove_hop_by_hop(&mut head.headers, &head.method);

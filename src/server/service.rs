@@ -11,7 +11,7 @@ use super::access::{Authorised, Guards};
 use super::connection::Handler;
 use super::listen::Peer;
 use super::response::Rewrite;
-use super::{pelican, request, route, webdav};
+use super::{pelican, request, route, s3, webdav};
 use crate::cache::{Engine, Problem, Request, Response};
 use crate::origin::{BoxError, Upload};
 use crate::upkeep::Upkeep;
@@ -19,7 +19,7 @@ use crate::upkeep::Upkeep;
 pub struct Proxy {
     engine: Arc<Engine>,
     pub upkeep: Upkeep,
-    guards: Guards,
+    pub(super) guards: Guards,
     has_federation: bool,
 }
 
@@ -62,14 +62,25 @@ impl Proxy {
         {
             return response;
         }
-        let Admitted { request, pelican, rewrite } = match self.admit(head, peer).await {
+        let Admitted { mut request, pelican, rewrite } = match self.admit(head, peer).await {
             Ok(admitted) => admitted,
             Err(problem) => return problem.response(),
         };
         let upload = || (!body.is_end_stream()).then(|| body.map_err(Into::into).boxed_unsync());
         let target =
             (request.method != Method::GET && !rewrite.forward).then(|| request.target.clone());
-        let mut response = self.dispatch(request, pelican, upload).await;
+        let is_for_bucket = request.method == Method::PUT
+            && request.origin.s3().is_some()
+            && !request.head.is_signed();
+        let mut response = if is_for_bucket {
+            let timeout = self.engine.config.send_timeout;
+            match s3::decode_for_bucket(&mut request.head.headers, upload(), timeout) {
+                Ok(upload) => Box::pin(self.dispatch(request, None, || upload)).await,
+                Err(problem) => problem.response(),
+            }
+        } else {
+            self.dispatch(request, pelican, upload).await
+        };
         if let Some(target) = target.filter(|_| response.status() == StatusCode::MULTI_STATUS) {
             let namespace = &rewrite.origin.namespace;
             response =
@@ -105,7 +116,7 @@ impl Proxy {
     }
 
     /// The slow ways are boxed, or each hit would pay for moving their state.
-    async fn dispatch(
+    pub(super) async fn dispatch(
         &self,
         request: Request,
         pelican: Option<pelican::ClientOptions>,

@@ -411,6 +411,11 @@ impl Store {
         self.index.for_each_at(path, or_below, visit)
     }
 
+    /// The names of stored versions that start with `prefix`, each with whether it is whole.
+    pub fn names_starting_with(&self, prefix: &str) -> Vec<(String, bool)> {
+        self.space.names_starting_with(prefix)
+    }
+
     // Adding, changing and removing versions.
 
     /// Adds a version in place of those that `replaces` picks.

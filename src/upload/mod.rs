@@ -15,15 +15,17 @@ mod read;
 use std::sync::Arc;
 
 use http::Method;
+use percent_encoding::percent_decode_str;
 use tokio::sync::OnceCell;
 
-use crate::cache::{Engine, Problem, Request, Response, Written};
+use crate::cache::{Engine, Located, Problem, Request, Response, Written};
 use crate::metrics::Counter;
 use crate::origin::Upload;
 use accept::{Acceptor, Locks, RequestBody};
 use control::Control;
 pub use control::{UploadInfo, UploadState, UploadStats};
 use deliver::Uploader;
+pub use queue::Summary;
 use queue::{PathQueue, Queue};
 use read::Overlay;
 
@@ -180,6 +182,38 @@ impl Uploads {
         }
         self.load().await;
         self.overlay.read(request).await.transpose()
+    }
+
+    /// Whether `answer` would queue a request.
+    pub fn would_queue(&self, request: &Request) -> bool {
+        accept::is_queueable(request)
+    }
+
+    /// Returns when a request that goes round the queue would overtake no write to the object.
+    pub async fn await_delivery_of(&self, object: &Located) -> Result<(), Problem> {
+        if !self.active {
+            return Ok(());
+        }
+        self.load().await;
+        accept::await_writes_at(&self.queue, &self.queue.place(object)).await
+    }
+
+    /// The writes to a bucket's keys that begin as this one does, each with the rest of its key.
+    pub async fn queued_keys(&self, prefix: &Located) -> Vec<(String, Arc<Summary>)> {
+        if self.active {
+            self.load().await;
+        }
+        let start = prefix.resource();
+        let describe = |path: Arc<PathQueue>| {
+            let rest = percent_decode_str(&path.place().resource()[start.len()..]);
+            Some((rest.decode_utf8_lossy().into_owned(), path.summary()?))
+        };
+        self.queue.starting_with(&start).into_iter().filter_map(describe).collect()
+    }
+
+    /// Lets a condition name the ETag that an object had while it was queued.
+    pub async fn restore_origin_etags(&self, request: &mut Request) {
+        accept::restore_origin_etags(&self.engine, request).await;
     }
 
     pub fn stats(&self) -> UploadStats {

@@ -1,12 +1,19 @@
 //! A director's list of namespaces: what is public, and whose tokens count where.
 
+use std::collections::{BTreeMap, HashSet};
+
 use serde::Deserialize;
+use serde_json::Value;
 
 use crate::policy::scope::within;
 
-#[derive(Debug, Default, Deserialize)]
-#[serde(transparent)]
-pub struct Directory(Vec<Advertised>);
+#[derive(Debug, Default)]
+pub struct Directory {
+    /// One for each path.
+    namespaces: Vec<Advertised>,
+    /// The entries that they were made from.
+    listed: Vec<Value>,
+}
 
 #[derive(Debug, Deserialize)]
 pub struct Advertised {
@@ -46,21 +53,51 @@ enum IssuerUrl {
     },
 }
 
+fn path_of(entry: &Value) -> String {
+    entry["path"].as_str().unwrap_or_default().trim_end_matches('/').to_owned()
+}
+
 impl Directory {
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+    /// With a newer list laid over it, and the result as such a list.
+    ///
+    /// No list is complete: a director forgets all when it restarts, and a namespace whose origin is
+    /// silent. So what it no longer lists stays as it was, and never falls to the namespace above.
+    pub fn updated(&self, json: &[u8]) -> serde_json::Result<(Self, Vec<u8>)> {
+        let mut listed: Vec<Value> = serde_json::from_slice(json)?;
+        let newer: HashSet<_> = listed.iter().map(path_of).collect();
+        listed.extend(self.listed.iter().filter(|old| !newer.contains(&path_of(old))).cloned());
+        let mut by_path = BTreeMap::<String, Advertised>::new();
+        for entry in &listed {
+            let mut namespace = Advertised::deserialize(entry)?;
+            // Each origin of a namespace is listed. Where they disagree, it is protected.
+            if let Some(other) = by_path.remove(&path_of(entry)) {
+                namespace.capabilities.public_read &= other.is_public();
+                namespace
+                    .issuers
+                    .get_or_insert_default()
+                    .extend(other.issuers.into_iter().flatten());
+            }
+            by_path.insert(path_of(entry), namespace);
+        }
+        let saved = serde_json::to_vec(&listed)?;
+        Ok((Self { namespaces: by_path.into_values().collect(), listed }, saved))
     }
 
-    /// The namespace with the longest path that holds this one. Where its origins disagree, it is protected.
+    pub fn is_empty(&self) -> bool {
+        self.namespaces.is_empty()
+    }
+
+    /// The namespace with the longest path that holds this one.
     pub fn find(&self, path: &str) -> Option<&Advertised> {
-        self.0.iter().filter(|namespace| within(path, &namespace.path).is_some()).max_by_key(
-            |namespace| (namespace.path.trim_end_matches('/').len(), !namespace.is_public()),
-        )
+        self.namespaces
+            .iter()
+            .filter(|namespace| within(path, &namespace.path).is_some())
+            .max_by_key(|namespace| namespace.path.trim_end_matches('/').len())
     }
 
     /// Whether other namespaces lie below a path.
     pub fn has_any_below(&self, path: &str) -> bool {
-        self.0.iter().any(|namespace| {
+        self.namespaces.iter().any(|namespace| {
             within(&namespace.path, path).is_some_and(|rest| !rest.trim_matches('/').is_empty())
         })
     }
@@ -92,5 +129,32 @@ impl Issuer {
             restricted.is_empty()
                 || restricted.iter().any(|allowed| within(relative, allowed).is_some())
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    fn protected(path: &str, issuer: &str) -> Value {
+        json!({"path": path, "token-issuer": [{"base-paths": [path], "issuer": issuer}]})
+    }
+
+    #[test]
+    fn a_namespace_has_the_issuers_of_all_its_origins_and_outlasts_its_listing() {
+        let public = json!({"path": "/data", "Caps": {"PublicRead": true}});
+        let first = json!([
+            public,
+            protected("/data/secret", "https://a"),
+            protected("/data/secret/", "https://b")
+        ]);
+        let (directory, _) = Directory::default().updated(first.to_string().as_bytes()).unwrap();
+        let (_, saved) = directory.updated(json!([public]).to_string().as_bytes()).unwrap();
+        let (restarted, _) = Directory::default().updated(&saved).unwrap();
+        let secret = restarted.find("/data/secret/x").unwrap();
+        assert_eq!((secret.is_public(), secret.issuers().len()), (false, 2));
+        assert!(restarted.find("/data/x").unwrap().is_public());
     }
 }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwapOption;
 use bytes::Bytes;
-use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri, header};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri, header};
 use http_body_util::BodyExt;
 use parking_lot::Mutex;
 use percent_encoding::utf8_percent_encode;
@@ -19,8 +19,11 @@ use super::redirect::absolute_location;
 use super::transport::{Hop, Reply, Transport};
 use super::url::parse_url;
 use crate::config::{Federation, is_confidential, split_url};
+use crate::policy::range::ContentRange;
+use crate::policy::sigv4::NOT_UNRESERVED;
 use crate::policy::storable::{is_gone, is_transient_error};
-use crate::policy::{conditional, fields, path};
+use crate::policy::validator::FACTS;
+use crate::policy::{conditional, digest, fields, path};
 pub use directory::Directory;
 
 const MAX_SERVERS: usize = 6;
@@ -34,7 +37,7 @@ pub struct Pelican {
     federation: Federation,
     transport: Arc<Transport>,
     director: Mutex<Option<(String, Instant)>>,
-    /// The last list that the director gave, however long ago.
+    /// Every namespace that the director has listed, as it was last listed.
     pub directory: ArcSwapOption<Directory>,
 }
 
@@ -75,25 +78,25 @@ impl Pelican {
         Ok(director)
     }
 
-    /// Fetches the list of namespaces, and returns it as it came.
+    /// Fetches the list of namespaces, and returns all that are known, in the same form.
     pub async fn refresh(&self) -> Result<Bytes, Failure> {
         let json = self
             .transport
             .document(&format!("{}/api/v2.0/director/listNamespaces", self.director().await?))
             .await?;
-        self.adopt(&json).map(|()| json)
+        self.adopt(&json)
     }
 
-    pub fn adopt(&self, json: &[u8]) -> Result<(), Failure> {
-        let directory: Directory = serde_json::from_slice(json).map_err(|error| {
+    pub fn adopt(&self, json: &[u8]) -> Result<Bytes, Failure> {
+        let known = self.directory.load_full().unwrap_or_default();
+        let (directory, saved) = known.updated(json).map_err(|error| {
             Failure::BadAnswer(format!("the director's list of namespaces: {error}"))
         })?;
-        // A director that has just started lists nothing until the origins advertise again.
         if directory.is_empty() {
             return Err(Failure::BadAnswer("the director lists no namespaces".into()));
         }
         self.directory.store(Some(Arc::new(directory)));
-        Ok(())
+        Ok(saved.into())
     }
 
     pub async fn send(
@@ -103,12 +106,13 @@ impl Pelican {
     ) -> Result<Reply, Failure> {
         let is_read = matches!(call.method, Method::GET | Method::HEAD);
         if let Some(server) = call.resolved_url.as_ref().filter(|_| is_read)
-            && let Some(reply) = self
+            && let Some(mut reply) = self
                 .ask_server(call, server, None)
                 .await
                 .ok()
                 .filter(|reply| reply.status.is_success())
         {
+            self.identify(call, &mut reply).await;
             return Ok(reply);
         }
         let servers = match self.ask_director(call, is_read).await? {
@@ -125,13 +129,8 @@ impl Pelican {
             // A body can be sent only once, and a write must not be tried in two places.
             upload => self.ask_server(call, servers.first().ok_or_else(no_server)?, upload).await?,
         };
-        // After a HEAD the bytes are fetched with If-Range, so it has to bring the checksum.
-        if is_read
-            && reply.status.is_success()
-            && !call.headers.contains_key(header::IF_RANGE)
-            && !reply.headers.contains_key("digest")
-        {
-            let _ = tokio::time::timeout(CHECKSUM_WAIT, self.add_checksum(call, &mut reply)).await;
+        if is_read && reply.status.is_success() {
+            self.identify(call, &mut reply).await;
         }
         Ok(reply)
     }
@@ -235,7 +234,7 @@ impl Pelican {
             hop.url = parse_url(&format!(
                 "{}{joint}access_token={}",
                 hop.url,
-                utf8_percent_encode(&token, super::s3::NOT_UNRESERVED)
+                utf8_percent_encode(&token, NOT_UNRESERVED)
             ))?;
         }
         if call.method == Method::GET {
@@ -249,9 +248,50 @@ impl Pelican {
         Ok(reply)
     }
 
-    /// Servers give checksums only in answer to HEAD.
-    async fn add_checksum(&self, call: &OriginRequest, reply: &mut Reply) {
-        let Some(server) = &reply.redirects.resolved_url else { return };
+    /// Adds what tells one version from another. XRootD's GET has no ETag and no date, and only its
+    /// HEAD gives a checksum or, in version 6, an ETag.
+    async fn identify(&self, call: &OriginRequest, reply: &mut Reply) {
+        let mut etag = None;
+        if !call.headers.contains_key(header::IF_RANGE) && !reply.headers.contains_key("digest") {
+            let answer =
+                self.ask_for_checksum(call, reply.redirects.resolved_url.as_ref(), &reply.headers);
+            if let Ok(Some(mut head)) = tokio::time::timeout(CHECKSUM_WAIT, answer).await {
+                reply.headers.extend(
+                    head.remove("digest").map(|digest| (HeaderName::from_static("digest"), digest)),
+                );
+                etag = head.remove(header::ETAG);
+            }
+        }
+        let headers = &mut reply.headers;
+        // A cache's Age is that of its file, and no lifetime goes with it.
+        if !headers.contains_key(header::CACHE_CONTROL) && !headers.contains_key(header::EXPIRES) {
+            headers.remove(header::AGE);
+        }
+        let names_version = call.method == Method::GET
+            && (headers.contains_key(header::ETAG) || headers.contains_key(header::LAST_MODIFIED));
+        let Some(length) = whole_length(headers).filter(|_| !names_version) else { return };
+        let checksums = digest::stated(headers, false).into_iter();
+        let facts: Vec<_> =
+            [format!("length={length}")]
+                .into_iter()
+                .chain(checksums.map(|(algorithm, value)| {
+                    format!("{}={}", algorithm.name(), hex::encode(value))
+                }))
+                .chain(etag.map(|etag| format!("etag={}", hex::encode(etag))))
+                .collect();
+        headers.extend(
+            facts.join(", ").parse().ok().map(|facts| (HeaderName::from_static(FACTS), facts)),
+        );
+    }
+
+    /// The headers of a HEAD at the same server, if they speak of the same version.
+    async fn ask_for_checksum(
+        &self,
+        call: &OriginRequest,
+        server: Option<&ResolvedUrl>,
+        got: &HeaderMap,
+    ) -> Option<HeaderMap> {
+        let server = server?;
         let mut head = OriginRequest { method: Method::HEAD, ..call.clone() };
         for name in conditional::HEADERS.iter().chain([&header::RANGE]) {
             head.headers.remove(name);
@@ -260,16 +300,18 @@ impl Pelican {
             "want-digest",
             HeaderValue::from_static("crc32c, md5;q=0.5, sha;q=0.3, sha-256;q=0.3, crc32;q=0.3"),
         );
-        let Ok(mut answer) = self.ask_server(&head, server, None).await else { return };
-        let same = |name| answer.headers.get(&name) == reply.headers.get(&name);
-        if answer.status == StatusCode::OK
-            && same(header::ETAG)
+        let answer = self.ask_server(&head, server, None).await.ok()?;
+        let same = |name| got.get(&name).is_none_or(|own| answer.headers.get(&name) == Some(own));
+        let lengths = whole_length(&answer.headers).zip(whole_length(got));
+        let is_same = same(header::ETAG)
             && same(header::LAST_MODIFIED)
-            && let Some(digest) = answer.headers.remove("digest")
-        {
-            reply.headers.insert("digest", digest);
-        }
+            && lengths.is_none_or(|(a, b)| a == b);
+        (answer.status == StatusCode::OK && is_same).then_some(answer.headers)
     }
+}
+
+fn whole_length(headers: &HeaderMap) -> Option<u64> {
+    ContentRange::of(headers).map_or_else(|| fields::content_length(headers), |range| range.length)
 }
 
 fn query_of(call: &OriginRequest) -> Option<&str> {

@@ -1,24 +1,22 @@
-//! AWS credentials from the standard variables, web identity or a profile, renewed in good time.
-//!
-//! The instance metadata service is left out: a proxy should not take up a machine's role unasked.
+//! AWS credentials, renewed in good time.
 
 use std::fmt;
+use std::process::Stdio;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use aws_lc_rs::{digest, hmac};
 use bytes::Bytes;
 use parking_lot::Mutex;
-use reqsign_aws_core::{
-    AssumeRoleWithWebIdentityCredentialProvider, Credential, EnvCredentialProvider,
-    ProfileCredentialProvider, SharedConfig,
-};
+use reqsign_aws_core::Credential;
 use reqsign_core::crypto::CryptoProvider;
 use reqsign_core::time::Timestamp;
 use reqsign_core::{
-    Context, Error, FileRead, HttpSend, OsEnv, ProvideCredential, SigningCredential,
+    CommandExecute, CommandOutput, Context, Error, HttpSend, OsEnv, SigningCredential,
 };
 
+use super::sources;
+use crate::config::{Bucket, aws};
 use crate::origin::Failure;
 use crate::origin::transport::{Hop, Transport};
 
@@ -29,7 +27,11 @@ const REREAD: Duration = Duration::from_secs(60);
 /// The least time between two renewals of credentials that still work.
 const RETRY: Duration = Duration::from_secs(2);
 
-/// What the signing crate needs of its surroundings.
+/// Those that expire sooner are not used while others can be had, as a request takes time to arrive.
+const LEAST_LIFE: Duration = Duration::from_secs(30);
+const PROCESS_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// What the credentials crate needs of its surroundings.
 #[derive(Clone)]
 struct Services(Arc<Transport>);
 
@@ -61,10 +63,24 @@ impl CryptoProvider for Services {
     }
 }
 
-impl FileRead for Services {
-    async fn file_read(&self, path: &str) -> reqsign_core::Result<Vec<u8>> {
-        std::fs::read(path).map_err(|error| {
-            Error::config_invalid(format!("cannot read {path}: {error}")).with_source(error)
+impl CommandExecute for Services {
+    async fn command_execute(
+        &self,
+        program: &str,
+        args: &[&str],
+    ) -> reqsign_core::Result<CommandOutput> {
+        let mut command = tokio::process::Command::new(program);
+        let output = command.args(args).stdin(Stdio::null()).kill_on_drop(true).output();
+        let output = tokio::time::timeout(PROCESS_TIMEOUT, output)
+            .await
+            .unwrap_or_else(|late| Err(late.into()));
+        let output =
+            output.map_err(|error| Error::unexpected(format!("cannot run {program}: {error}")))?;
+        // What it prints may be secret, and errors reach clients.
+        Ok(CommandOutput {
+            status: output.status.code().unwrap_or(-1),
+            stdout: output.stdout,
+            stderr: Vec::new(),
         })
     }
 }
@@ -95,29 +111,27 @@ fn lasts(credential: &Credential, time: Duration) -> bool {
 }
 
 pub struct Credentials {
-    pub context: Context,
-    profile: Option<String>,
+    context: Context,
+    bucket: Bucket,
     current: Mutex<Option<Loaded>>,
     loading: Arc<tokio::sync::Mutex<()>>,
 }
 
 impl Credentials {
-    pub fn new(transport: &Arc<Transport>, profile: Option<String>) -> Arc<Self> {
+    pub fn new(transport: &Arc<Transport>, bucket: &Bucket) -> Arc<Self> {
         let services = Services(transport.clone());
         let context = Context::new()
             .with_env(OsEnv)
             .with_crypto(services.clone())
-            .with_file_read(services.clone())
+            .with_file_read(aws::Files)
+            .with_command_execute(services.clone())
             .with_http_send(services);
-        Arc::new(Self { context, profile, current: Mutex::default(), loading: Arc::default() })
-    }
-
-    pub async fn profile_region(&self) -> Option<String> {
-        let config = self
-            .profile
-            .iter()
-            .fold(SharedConfig::new(), |config, profile| config.with_profile(profile));
-        config.load(&self.context).await.ok()?.region().map(str::to_owned)
+        Arc::new(Self {
+            context,
+            bucket: bucket.clone(),
+            current: Mutex::default(),
+            loading: Arc::default(),
+        })
     }
 
     /// Waits only when there are none that work. Ageing ones are renewed in the background.
@@ -125,7 +139,9 @@ impl Credentials {
         let asked = Instant::now();
         let current = self.current.lock().clone();
         if let Some((Ok(known), at)) = current
-            && known.as_ref().is_none_or(|known| lasts(known, RETRY))
+            && known.as_ref().is_none_or(|known| {
+                lasts(known, if at.elapsed() < RETRY { RETRY } else { LEAST_LIFE })
+            })
         {
             let is_due = match known.as_ref().filter(|known| known.expires_in.is_some()) {
                 Some(known) => !lasts(known, MARGIN) && at.elapsed() >= RETRY,
@@ -168,29 +184,7 @@ impl Credentials {
     }
 
     async fn load(&self) -> Result<Option<Credential>, Failure> {
-        let context = &self.context;
-        let load = async {
-            if let Some(profile) = &self.profile {
-                let found = ProfileCredentialProvider::new()
-                    .with_profile(profile)
-                    .provide_credential(context)
-                    .await?;
-                return found.map(Some).ok_or_else(|| {
-                    Error::config_invalid(format!("the profile {profile:?} has no keys"))
-                });
-            }
-            match EnvCredentialProvider::new().provide_credential(context).await? {
-                None => match AssumeRoleWithWebIdentityCredentialProvider::new()
-                    .provide_credential(context)
-                    .await?
-                {
-                    None => ProfileCredentialProvider::new().provide_credential(context).await,
-                    found => Ok(found),
-                },
-                found => Ok(found),
-            }
-        };
-        load.await.map_err(|error| Failure::Unreachable {
+        sources::load(&self.context, &self.bucket).await.map_err(|error| Failure::Unreachable {
             host: "the source of AWS credentials".into(),
             cause: error.to_string(),
         })

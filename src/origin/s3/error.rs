@@ -1,4 +1,4 @@
-//! S3's error documents. They can repeat the access key and session token, so only their code is passed on.
+//! S3's error documents. Some repeat the access key and the session token.
 
 use http::StatusCode;
 use serde::Deserialize;
@@ -29,6 +29,13 @@ impl ErrorDocument {
                 | "InvalidAccessKeyId"
                 | "SignatureDoesNotMatch"
         )
+    }
+
+    pub fn may_quote_credentials(&self) -> bool {
+        self.is_about_stale_credentials()
+            || self.code.is_empty()
+            || self.code.starts_with("Authorization")
+            || self.code == "InvalidSecurity"
     }
 
     pub fn failure(&self, status: StatusCode) -> Failure {

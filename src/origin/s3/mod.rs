@@ -1,19 +1,18 @@
 //! S3 and its likes: addressing, signing, and the errors that another try can mend.
 
+mod address;
 mod credentials;
 mod error;
+mod sources;
+mod vetting;
 
-use std::borrow::Cow;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::time::Duration;
 
-use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri, header};
-use parking_lot::Mutex;
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
-use reqsign_aws_core::PercentEncodingMode;
-use reqsign_aws_core::signing::{SigV4SigningOptions, sign_request_parts};
-use reqsign_core::time::Timestamp;
+use bytes::Bytes;
+use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri, header};
+use percent_encoding::percent_decode_str;
 
 use super::body::Upload;
 use super::failure::Failure;
@@ -22,190 +21,156 @@ use super::url::parse_url;
 use crate::clock;
 use crate::config::{Bucket, split_url};
 use crate::policy::storable::is_transient_error;
-use crate::policy::{date, fields};
+use crate::policy::{date, fields, path, sigv4};
+pub use address::{is_bucket_name, spell_key};
 use credentials::Credentials;
 pub use error::ErrorDocument;
+pub use vetting::is_passed_on;
 
-pub const NOT_UNRESERVED: &AsciiSet =
-    &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 const TRIES: u32 = 4;
 const FIRST_BACKOFF: Duration = Duration::from_millis(100);
+const REGIONS_REMEMBERED: usize = 1024;
 
 pub struct S3 {
     bucket: Bucket,
     transport: Arc<Transport>,
     credentials: Arc<Credentials>,
-    /// As configured, until S3 names the right one.
-    region: Mutex<Option<String>>,
+    /// By bucket, where S3 has named another than the configured one.
+    regions: quick_cache::sync::Cache<String, String>,
     /// Seconds by which S3's clock is ahead of this one.
     skew: AtomicI64,
 }
 
-/// A client may speak of the object, but must not use the proxy's keys to set permissions or to
-/// copy from elsewhere.
-fn is_passed_on(name: &HeaderName) -> bool {
-    let name = name.as_str();
-    ["content-", "if-", "x-amz-meta-", "x-amz-checksum-"]
-        .iter()
-        .any(|start| name.starts_with(start))
-        || matches!(
-            name,
-            "range" | "accept-encoding" | "cache-control" | "expires" | "user-agent" | "via"
-        )
+/// A request to S3. Its URL is such as `s3://BUCKET/KEY?QUERY`, or `s3://` for the service.
+pub struct S3Call<'a> {
+    pub method: &'a Method,
+    pub url: &'a str,
+    pub headers: &'a HeaderMap,
+}
+
+/// S3's last word on a request that it would not carry out.
+pub struct Refusal {
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    pub error: ErrorDocument,
+    /// Empty if it may quote the proxy's credentials.
+    pub document: Bytes,
+    /// It has taught the proxy something, so the request may work if it is sent again.
+    pub is_mended: bool,
+}
+
+fn refused(status: StatusCode, detail: &str) -> Failure {
+    Failure::Refused { status, detail: detail.into() }
 }
 
 impl S3 {
     pub fn new(bucket: &Bucket, transport: &Arc<Transport>) -> Self {
         Self {
-            credentials: Credentials::new(transport, bucket.profile.clone()),
-            region: Mutex::new(bucket.region.clone()),
+            credentials: Credentials::new(transport, bucket),
+            regions: quick_cache::sync::Cache::new(REGIONS_REMEMBERED),
             bucket: bucket.clone(),
             transport: transport.clone(),
             skew: AtomicI64::new(0),
         }
     }
 
-    async fn region(&self) -> String {
-        let known = self.region.lock().clone();
-        match known {
-            Some(region) => region,
-            None => {
-                let region = self.credentials.profile_region().await.unwrap_or("us-east-1".into());
-                self.region.lock().get_or_insert(region).clone()
+    pub fn region(&self, bucket: &str) -> String {
+        let known = self.regions.get(bucket).or_else(|| self.bucket.region.clone());
+        known.unwrap_or_else(|| "us-east-1".into())
+    }
+
+    /// The address of an `s3://` URL, with its path and query as they are.
+    pub(super) fn address(&self, url: &str) -> Result<Uri, Failure> {
+        let (name, rest) = split_url(url);
+        if url != "s3://" && !is_bucket_name(name) {
+            return Err(refused(StatusCode::NOT_FOUND, "start the path with a bucket's name"));
+        }
+        parse_url(&format!("{}{rest}", address::root(&self.bucket, name, &self.region(name))))
+    }
+
+    async fn signed(&self, call: &S3Call<'_>) -> Result<Hop, Failure> {
+        let mut headers = HeaderMap::new();
+        for (name, value) in call.headers {
+            if (vetting::is_passed_on(name) || value.is_sensitive())
+                && name != header::AUTHORIZATION
+            {
+                headers.append(name, value.clone());
             }
         }
-    }
-
-    /// The URL of the bucket, without a final slash.
-    async fn root(&self) -> String {
-        let name = split_url(&self.bucket.base).0;
-        let endpoint = match &self.bucket.endpoint {
-            Some(endpoint) => endpoint.clone(),
-            None => format!("https://s3.{}.amazonaws.com", self.region().await),
+        let payload = match headers.contains_key("x-amz-trailer") {
+            true => "STREAMING-UNSIGNED-PAYLOAD-TRAILER",
+            false => sigv4::UNSIGNED_PAYLOAD,
         };
-        if self.bucket.path_style {
-            format!("{endpoint}/{name}")
-        } else {
-            endpoint.replacen("://", &format!("://{name}."), 1)
-        }
-    }
-
-    /// For a request that the client signed itself.
-    pub async fn url_as_sent(&self, url: &str) -> Result<Uri, Failure> {
-        parse_url(&format!("{}{}", self.root().await, split_url(url).1))
-    }
-
-    /// The key is spelled as S3 signs it. Queries that would reach past the object, such as `acl`
-    /// or a listing, are dropped from reads and refused for writes.
-    async fn url(&self, method: &Method, url: &str) -> Result<Uri, Failure> {
-        let (path, query) = split_url(url).1.split_once('?').unwrap_or((split_url(url).1, ""));
-        let refuse = |status, detail: &str| Err(Failure::Refused { status, detail: detail.into() });
-        let key: Vec<_> = percent_decode_str(path).collect();
-        // A server that tidies paths would take these for the bucket itself.
-        if key.split(|&byte| byte == b'/').all(|segment| matches!(segment, b"" | b".")) {
-            return refuse(StatusCode::NOT_FOUND, "name an object; a bucket is not listed");
-        }
-        let names_object = |pair: &&str| match pair.split('=').next() {
-            Some("versionId") => method.is_safe(),
-            Some("uploads" | "uploadId" | "partNumber") => !method.is_safe(),
-            _ => false,
-        };
-        let (kept, dropped): (Vec<_>, Vec<_>) =
-            query.split('&').filter(|pair| !pair.is_empty()).partition(names_object);
-        if !method.is_safe() && !dropped.is_empty() {
-            return refuse(
-                StatusCode::FORBIDDEN,
-                "only objects can be written through the proxy; leave out the query",
-            );
-        }
-        let key = spell_key(path);
-        parse_url(&format!(
-            "{}{key}{}{}",
-            self.root().await,
-            if kept.is_empty() { "" } else { "?" },
-            kept.join("&")
-        ))
-    }
-
-    async fn signed(
-        &self,
-        method: &Method,
-        url: &str,
-        headers: &HeaderMap,
-    ) -> Result<Hop, Failure> {
-        let (mut head, ()) = http::Request::new(()).into_parts();
-        head.method = method.clone();
-        head.uri = self.url(method, url).await?;
-        let mut unsigned = HeaderMap::new();
-        for (name, value) in
-            headers.iter().filter(|(name, value)| is_passed_on(name) || value.is_sensitive())
-        {
-            if name.as_str().starts_with("x-amz-") {
-                head.headers.append(name, value.clone());
-            } else {
-                unsigned.append(name, value.clone());
-            }
-        }
-        unsigned.remove(header::AUTHORIZATION);
-        head.headers.insert("x-amz-content-sha256", HeaderValue::from_static("UNSIGNED-PAYLOAD"));
-        if method.is_safe() {
-            head.headers.insert("x-amz-checksum-mode", HeaderValue::from_static("ENABLED"));
-        }
-        let now = Timestamp::from_second((clock::now() / 1000) as i64 + self.skew.load(Relaxed))
-            .map_err(Failure::local)?;
+        headers.insert("x-amz-content-sha256", HeaderValue::from_static(payload));
+        let url = self.address(call.url)?;
+        let mut hop = Hop { method: call.method.clone(), url, headers, guarded: false };
         if let Some(credential) = self.credentials.get().await? {
-            let region = &self.region().await;
-            let options = SigV4SigningOptions {
-                service: "s3",
-                region,
-                percent_encoding_mode: PercentEncodingMode::Single,
-                uses_s3_express_session_token: false,
-            };
-            let signed = self.credentials.context.crypto_provider().and_then(|crypto| {
-                sign_request_parts(crypto, &mut head, &credential, None, now, options)
-            });
-            signed.map_err(|error| Failure::Refused {
-                status: StatusCode::BAD_REQUEST,
-                detail: format!("cannot sign the request: {error}"),
-            })?;
+            let now = (clock::now() / 1000).saturating_add_signed(self.skew.load(Relaxed));
+            address::sign(&mut hop, &credential, &self.region(split_url(call.url).0), now)?;
         }
-        head.headers.extend(unsigned);
-        Ok(Hop { method: head.method, url: head.uri, headers: head.headers, guarded: false })
+        Ok(hop)
     }
 
-    /// A request with a body gets one try, but what its error teaches serves the next.
-    pub async fn send(
+    /// A request about one object, from a plain HTTP client or the cache itself.
+    pub(super) async fn send(
         &self,
-        method: &Method,
-        url: &str,
-        headers: &HeaderMap,
-        mut upload: Option<Upload>,
+        call: S3Call<'_>,
+        upload: Option<Upload>,
     ) -> Result<Reply, Failure> {
+        let (name, rest) = split_url(call.url);
+        let (key, query) = rest.split_once('?').unwrap_or((rest, ""));
+        // A server that tidies paths would take these for the bucket itself.
+        let decoded: Vec<_> = percent_decode_str(key).collect();
+        if decoded.split(|&byte| byte == b'/').all(|segment| matches!(segment, b"" | b".")) {
+            let detail = "name an object; a bucket is listed only on the S3 listener, --s3-listen";
+            return Err(refused(StatusCode::NOT_FOUND, detail));
+        }
+        vetting::check_headers(call.headers)?;
+        let query = vetting::query(call.method, query)?;
+        let joint = if query.is_empty() { "" } else { "?" };
+        let url = &format!("s3://{name}{}{joint}{query}", spell_key(key));
+        let headers = &mut call.headers.clone();
+        if call.method.is_safe() {
+            headers.insert("x-amz-checksum-mode", HeaderValue::from_static("ENABLED"));
+        }
+        let reply = self.relay(S3Call { url, headers, ..call }, upload).await?;
+        let mut reply = reply.map_err(|refusal| refusal.error.failure(refusal.status))?;
+        state_checksums(&mut reply);
+        Ok(reply)
+    }
+
+    /// Any request, signed anew. One with a body gets one try, but what its error teaches serves the next.
+    pub async fn relay(
+        &self,
+        call: S3Call<'_>,
+        mut upload: Option<Upload>,
+    ) -> Result<Result<Reply, Box<Refusal>>, Failure> {
+        let bucket = split_url(call.url).0;
         let tries = if upload.is_some() { 1 } else { TRIES };
-        let mut renewed = false;
-        let mut tried = 0;
+        let (mut tried, mut has_renewed) = (0, false);
         loop {
             tried += 1;
-            let region = self.region().await;
-            let mut reply = self
-                .transport
-                .send(&self.signed(method, url, headers).await?, upload.take())
-                .await?;
+            let region = self.region(bucket);
+            let mut reply = self.transport.send(&self.signed(&call).await?, upload.take()).await?;
             if reply.status.is_success() || matches!(reply.status.as_u16(), 304 | 404 | 412 | 416) {
-                state_checksums(&mut reply);
-                return Ok(reply);
+                if finishes_in_its_body(&call) {
+                    reply.body.peek_document().await?;
+                }
+                return Ok(Ok(reply));
             }
-            let status = reply.status;
-            let said = std::mem::take(&mut reply.headers);
-            let error = self.read_error(method, url, reply).await?;
-            let mended = self.learn(&error, &said, &region);
-            let renews = error.is_about_stale_credentials() && !renewed;
-            if renews {
-                renewed = true;
+            let (status, headers) = (reply.status, std::mem::take(&mut reply.headers));
+            let mut document = self.read_error(&call, reply).await?;
+            let error = ErrorDocument::parse(&document);
+            let mut is_mended = self.learn(bucket, &error, &headers, &region);
+            if error.is_about_stale_credentials() && !std::mem::replace(&mut has_renewed, true) {
+                is_mended = true;
                 self.credentials.forget();
             }
-            if tried == tries || !(mended || renews || is_transient_error(status)) {
-                return Err(error.failure(status));
+            if tried == tries || !(is_mended || is_transient_error(status)) {
+                if error.may_quote_credentials() {
+                    document.clear();
+                }
+                return Ok(Err(Box::new(Refusal { status, headers, error, document, is_mended })));
             }
             if is_transient_error(status) {
                 tokio::time::sleep(FIRST_BACKOFF * (1 << (tried - 1))).await;
@@ -214,25 +179,30 @@ impl S3 {
     }
 
     /// Only a body says what is wrong, so a refused HEAD is repeated as a GET of one byte.
-    async fn read_error(
-        &self,
-        method: &Method,
-        url: &str,
-        mut reply: Reply,
-    ) -> Result<ErrorDocument, Failure> {
-        if method == Method::HEAD && reply.status.is_client_error() {
+    async fn read_error(&self, call: &S3Call<'_>, mut reply: Reply) -> Result<Bytes, Failure> {
+        if call.method == Method::HEAD && reply.status.is_client_error() {
             drop(reply);
-            let first_byte =
-                HeaderMap::from_iter([(header::RANGE, HeaderValue::from_static("bytes=0-0"))]);
-            let get = self.signed(&Method::GET, url, &first_byte).await?;
+            let headers =
+                &HeaderMap::from_iter([(header::RANGE, HeaderValue::from_static("bytes=0-0"))]);
+            let get = self.signed(&S3Call { method: &Method::GET, url: call.url, headers }).await?;
             reply = self.transport.send(&get, None).await?;
         }
-        Ok(ErrorDocument::parse(&reply.body.small().await.unwrap_or_default()))
+        Ok(if reply.status.is_success() {
+            Bytes::new()
+        } else {
+            reply.body.small().await.unwrap_or_default()
+        })
     }
 
     /// Takes up the region or the time that an error gives. True if another try would differ from
     /// the one that failed, even where a request beside it has learnt the same already.
-    fn learn(&self, error: &ErrorDocument, headers: &HeaderMap, tried_region: &str) -> bool {
+    fn learn(
+        &self,
+        bucket: &str,
+        error: &ErrorDocument,
+        headers: &HeaderMap,
+        tried_region: &str,
+    ) -> bool {
         let is_name = |region: &&str| {
             !region.is_empty()
                 && region.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
@@ -244,7 +214,7 @@ impl S3 {
             && region != tried_region
         {
             tracing::warn!(region, "the bucket is in another region than the one configured");
-            *self.region.lock() = Some(region.to_owned());
+            self.regions.insert(bucket.to_owned(), region.to_owned());
             return true;
         }
         let Some(theirs) =
@@ -280,12 +250,9 @@ fn state_checksums(reply: &mut Reply) {
     }
 }
 
-/// A key from a URL's path, spelled as S3 signs it.
-pub fn spell_key(path: &str) -> Cow<'_, str> {
-    const IN_KEYS: &AsciiSet = &NOT_UNRESERVED.remove(b'/');
-    let decoded: Cow<'_, [u8]> = percent_decode_str(path).into();
-    match Cow::from(percent_encode(&decoded, IN_KEYS)) {
-        spelled if spelled == path => Cow::Borrowed(path),
-        spelled => Cow::Owned(spelled.into_owned()),
-    }
+/// S3 answers a copy or the end of a multipart upload with 200 at once, and says later how it went.
+fn finishes_in_its_body(call: &S3Call) -> bool {
+    let query = call.url.split_once('?').map_or("", |(_, query)| query);
+    call.headers.contains_key("x-amz-copy-source")
+        || (call.method == Method::POST && path::parameter(query, "uploadId").is_some())
 }

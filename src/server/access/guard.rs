@@ -66,7 +66,7 @@ impl Guard {
                 )
                 .await;
         }
-        if namespace.access.public && action == Action::Read {
+        if namespace.access.public && action.only_reads() {
             return Ok(Grant::Public);
         }
         let token = token.ok_or(Refusal::NoToken)?;
@@ -84,7 +84,9 @@ impl Guard {
         };
         match action {
             _ if !allows(action) => Err(Refusal::OutOfScope),
-            Action::Create if !allows(Action::Modify) => Ok(Grant::CreateOnly),
+            Action::Create | Action::MakeDirectory if !allows(Action::Modify) => {
+                Ok(Grant::CreateOnly)
+            }
             _ => Ok(Grant::Token),
         }
     }
@@ -141,7 +143,7 @@ impl Guard {
         {
             return Err(Refusal::UnknownPath);
         }
-        if action == Action::Read && namespace.is_public() {
+        if action.only_reads() && namespace.is_public() {
             return Ok(Grant::Public);
         }
         let token = token.ok_or(Refusal::NoToken)?;

@@ -12,6 +12,7 @@ use super::refusal::Refusal;
 use super::token::{Digest, digest};
 use crate::clock;
 use crate::config::Access;
+use crate::policy::scope;
 
 const MAX_TOKEN_BYTES: usize = 16 << 10;
 const REMEMBERED: usize = 4096;
@@ -26,6 +27,24 @@ struct Claims {
     exp: f64,
     #[serde(default)]
     scope: Arc<str>,
+    #[serde(rename = "wlcg.ver")]
+    profile_version: Option<String>,
+}
+
+impl Claims {
+    fn check_profile(&self) -> Result<(), Refusal> {
+        if self
+            .profile_version
+            .as_ref()
+            .is_some_and(|version| version.split('.').next() != Some("1"))
+        {
+            return Err(Refusal::Invalid("its wlcg.ver is not a version 1"));
+        }
+        if scope::lacks_a_path(&self.scope) {
+            return Err(Refusal::Invalid("one of its storage scopes has no path"));
+        }
+        Ok(())
+    }
 }
 
 /// The issuer that a token claims, to choose whose keys to check it against.
@@ -65,6 +84,7 @@ impl Verifier {
             }
             _ => {
                 let (claims, keys) = Box::pin(verify(token, issuer, current, rules)).await?;
+                claims.check_profile()?;
                 self.verified.insert(name, (claims.clone(), Arc::downgrade(&keys)));
                 claims
             }

@@ -92,7 +92,7 @@ async fn authorise_guarded(
     target: &mut PathAndQuery,
 ) -> Result<Authorised, Problem> {
     let (token, token_in_query) = take_token(&mut head.headers, target);
-    let action = Action::of(&head.method);
+    let action = Action::in_detail(&head.method);
     let grant = guard.authorise(token.as_deref(), action, target.path()).await?;
     // A move or copy reads its path and writes a second one, which could be any in the namespace.
     if matches!(head.method.as_str(), "COPY" | "MOVE") {

@@ -7,9 +7,13 @@ use serde::{Deserialize, Serialize};
 
 use crate::policy::digest::{Algorithm, Checksums};
 
+static CRC64_NVME: crc::Crc<u64, crc::Table<16>> =
+    crc::Crc::<u64, crc::Table<16>>::new(&crc::CRC_64_NVME);
+
 enum State {
     Crc32(crc32fast::Hasher),
     Crc32c(u32),
+    Crc64(crc::Digest<'static, u64, crc::Table<16>>),
     Md5(md5::Md5),
     Sha(digest::Context),
 }
@@ -21,6 +25,7 @@ impl Hasher {
         let start = |algorithm| match algorithm {
             Algorithm::Crc32 => State::Crc32(crc32fast::Hasher::new()),
             Algorithm::Crc32c => State::Crc32c(0),
+            Algorithm::Crc64Nvme => State::Crc64(CRC64_NVME.digest()),
             Algorithm::Md5 | Algorithm::ContentMd5 => State::Md5(md5::Md5::new()),
             Algorithm::Sha1 => State::Sha(digest::Context::new(&digest::SHA1_FOR_LEGACY_USE_ONLY)),
             Algorithm::Sha256 => State::Sha(digest::Context::new(&digest::SHA256)),
@@ -42,6 +47,7 @@ impl Hasher {
             match state {
                 State::Crc32(crc) => crc.update(bytes),
                 State::Crc32c(crc) => *crc = crc32c::crc32c_append(*crc, bytes),
+                State::Crc64(crc) => crc.update(bytes),
                 State::Md5(md5) => md5.update(bytes),
                 State::Sha(sha) => sha.update(bytes),
             }
@@ -52,6 +58,7 @@ impl Hasher {
         let value = |state| match state {
             State::Crc32(crc) => Bytes::copy_from_slice(&crc.finalize().to_be_bytes()),
             State::Crc32c(crc) => Bytes::copy_from_slice(&crc.to_be_bytes()),
+            State::Crc64(crc) => Bytes::copy_from_slice(&crc.finalize().to_be_bytes()),
             State::Md5(md5) => Bytes::copy_from_slice(&md5.finalize()),
             State::Sha(sha) => Bytes::copy_from_slice(sha.finish().as_ref()),
         };
@@ -96,6 +103,7 @@ mod tests {
             Algorithm::Md5,
             Algorithm::Sha1,
             Algorithm::Sha256,
+            Algorithm::Crc64Nvme,
         ]);
         hasher.update(b"1234");
         hasher.update(b"56789");
@@ -107,6 +115,7 @@ mod tests {
                 "25f9e794323b453885f5181f1b624d0b",
                 "f7c3bc1d808e04732adf679965ccc34ca7ae3441",
                 "15e2b0d3c33891ebb0f1ef609ec419420c20e320ce94c65fbc8c3312448eb225",
+                "ae8b14860a799888",
             ]
         );
     }

@@ -424,6 +424,17 @@ impl Space {
         ids
     }
 
+    /// The names that start with `prefix`. A long one is cut, and comes with false.
+    pub fn names_starting_with(&self, prefix: &str) -> Vec<(String, bool)> {
+        let (start, mut names) = (&prefix[..prefix.floor_char_boundary(MAX_NAME)], Vec::new());
+        self.for_each_item(|item| {
+            if item.name.starts_with(start) && !item.is_unsent() {
+                names.push((item.name.to_string(), !names::is_cut(&item.name)));
+            }
+        });
+        names
+    }
+
     /// The versions whose names may be another spelling of a loose path or, with `or_below`, lie below it.
     pub fn perhaps_at(&self, path: &str, or_below: bool) -> Vec<VersionId> {
         let mut ids = Vec::new();

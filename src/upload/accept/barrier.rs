@@ -82,6 +82,11 @@ pub async fn await_writes_in_the_way(
     await_or_refuse(queue, || places.iter().flat_map(in_the_way).collect()).await
 }
 
+/// For a request about one key of a bucket.
+pub async fn await_writes_at(queue: &Queue, place: &Place) -> Result<(), Problem> {
+    await_or_refuse(queue, || queue.writes_at(place)).await
+}
+
 async fn await_or_refuse(queue: &Queue, in_the_way: impl Fn() -> Paths) -> Result<(), Problem> {
     let awaited = || {
         let paths = in_the_way();

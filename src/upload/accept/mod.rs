@@ -23,7 +23,7 @@ use crate::config::show_size;
 use crate::origin::Failure;
 use crate::policy::scope::Action;
 use crate::store::Store;
-pub use barrier::{has_replaced, superseded_by};
+pub use barrier::{await_writes_at, has_replaced, superseded_by};
 pub use body::RequestBody;
 use known::Known;
 pub use locks::Locks;

@@ -72,6 +72,7 @@ fn content_to_patch(queued: Option<&Record>, known: &Known) -> Result<Content, P
             length: *length,
             extents: Extents::default(),
             headers: Content::headers_from(&known.headers),
+            is_patch: true,
         }),
         Remote::Present(_) => Err(Problem::new(
             StatusCode::CONFLICT,

@@ -32,7 +32,9 @@ impl Receiver {
         if write.patch.is_some() {
             of_body.remove("repr-digest");
         }
-        let stated = digest::stated(&of_body, true);
+        let mut stated = digest::stated(&of_body, true);
+        let malformed = || bad_request("an x-amz-checksum header is not a checksum in base64");
+        stated.extend(digest::stated_to_s3(&of_body).ok_or_else(malformed)?);
         let mut hasher = Hasher::new(stated.keys().copied());
         let mut writer =
             self.queue.writer(&write.located, write.body_length(), Allowance::Quota).await?;

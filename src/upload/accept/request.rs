@@ -3,6 +3,7 @@
 use http::{HeaderName, Method, StatusCode, header};
 
 use crate::cache::{Located, Problem, Request};
+use crate::policy::digest::Algorithm;
 use crate::policy::fields;
 use crate::policy::header_kind::HeaderKind;
 use crate::policy::range::{ContentRange, Span};
@@ -28,8 +29,8 @@ fn must_be_sent(name: &HeaderName) -> bool {
         name.as_str(),
         "content-disposition" | "expires" | "transfer-encoding" | "trailer" | "digest" | "repr-digest"
         | "depth" | "translate" | "x-expected-entity-length" | "x-transfer-status" | "x-amz-date"
-        | "x-amz-content-sha256" | "x-amz-user-agent"
-    ) || ["x-amz-meta-", "x-pelican-"].iter().any(|prefix| name.as_str().starts_with(prefix));
+        | "x-amz-content-sha256" | "x-amz-user-agent" | "x-amz-sdk-checksum-algorithm" | "x-amz-api-version"
+    ) || name.as_str().strip_prefix("x-amz-checksum-").and_then(Algorithm::named).is_some() || ["x-amz-meta-", "x-pelican-"].iter().any(|prefix| name.as_str().starts_with(prefix));
     !is_harmless && HeaderKind::of(name) != HeaderKind::Ordinary
 }
 

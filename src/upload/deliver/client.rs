@@ -2,20 +2,24 @@
 
 use std::sync::Arc;
 
+use base64::prelude::{BASE64_STANDARD, Engine as _};
 use bytes::Bytes;
 use futures_util::TryStreamExt;
 use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use http_body::Frame;
 use http_body_util::{BodyExt, StreamBody};
 
+use super::conditions::Dialect;
 use super::error::UploadError;
 use crate::cache::{Engine, Located, Purpose};
 use crate::config::Source;
 use crate::origin::{Failure, Origin, OriginRequest, Reply, Upload};
+use crate::policy::digest::Algorithm;
 use crate::policy::fields;
 use crate::policy::range::{ContentRange, Span, Spec};
 use crate::policy::storable::is_gone;
 use crate::policy::target::Target;
+use crate::store::Hasher;
 use crate::upload::queue::{Identity, PathQueue, Remote};
 use crate::upload::read::Composer;
 
@@ -39,15 +43,21 @@ impl Observed {
 
 pub struct OriginClient {
     origin: Arc<Origin>,
+    dialect: Arc<Dialect>,
     url: String,
     common_headers: HeaderMap,
 }
 
 impl OriginClient {
-    pub fn new(engine: &Engine, origin: Arc<Origin>, object: &Located) -> Self {
+    pub fn new(
+        engine: &Engine,
+        origin: Arc<Origin>,
+        dialect: Arc<Dialect>,
+        object: &Located,
+    ) -> Self {
         let request = object.request(None, Purpose::Read, HeaderMap::new());
         let OriginRequest { url, headers, .. } = request.as_sent(engine);
-        Self { origin, url, common_headers: headers }
+        Self { origin, dialect, url, common_headers: headers }
     }
 
     pub fn url(&self) -> &str {
@@ -56,7 +66,28 @@ impl OriginClient {
 
     /// The same for another URL at the origin.
     pub fn at(&self, url: String) -> Self {
-        Self { origin: self.origin.clone(), url, common_headers: self.common_headers.clone() }
+        Self {
+            origin: self.origin.clone(),
+            dialect: self.dialect.clone(),
+            url,
+            common_headers: self.common_headers.clone(),
+        }
+    }
+
+    pub(super) fn dialect(&self) -> &Dialect {
+        &self.dialect
+    }
+
+    /// A document about an object in S3, such as `?tagging`.
+    pub async fn sub_resource(&self, query: &str) -> Result<Bytes, Failure> {
+        match self
+            .origin
+            .relay_to_s3(&self.call(Method::GET, query, HeaderMap::new()), None)
+            .await?
+        {
+            Ok(reply) => reply.body.small().await,
+            Err(refusal) => Err(refusal.error.failure(refusal.status)),
+        }
     }
 
     pub fn base(&self) -> &str {
@@ -107,6 +138,17 @@ impl OriginClient {
         span: Span,
     ) -> Result<Reply, Failure> {
         headers.insert(header::CONTENT_LENGTH, (span.end - span.start).into());
+        // A bucket with Object Lock takes nothing without a checksum, and every provider knows this one.
+        if self.is_s3() {
+            let (mut hasher, mut pieces) =
+                (Hasher::new([Algorithm::Md5]), composer.stream(span.clone()));
+            while let Some(piece) = pieces.try_next().await? {
+                hasher.update(&piece);
+            }
+            let md5 =
+                BASE64_STANDARD.encode(hasher.finish().into_values().next().unwrap_or_default());
+            headers.insert("content-md5", md5.parse().map_err(Failure::local)?);
+        }
         let path = path.clone();
         let count = move |piece: &Bytes| path.progress().add_sent_bytes(piece.len() as u64);
         let frames = composer.stream(span).inspect_ok(count).map_ok(Frame::data);

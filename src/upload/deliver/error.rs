@@ -45,7 +45,8 @@ impl UploadError {
             .any(|code| detail.contains(code));
         match status.as_u16() {
             412 => Self::Precondition,
-            _ if detail.contains("ConditionalRequestConflict") => Self::Precondition,
+            // Two conditional writes met. The next try finds out what came of the other.
+            _ if detail.contains("ConditionalRequestConflict") => Self::Transient(detail),
             // A gateway has given up, and the server behind it may not have.
             502 | 504 | 524 => Self::Unanswered(detail),
             408 | 423 | 425 | 429 | 500 | 503.. => Self::Transient(detail),

@@ -6,9 +6,11 @@
 
 mod client;
 mod complete;
+mod conditions;
 mod conflict;
 mod delivery;
 mod error;
+mod inherited;
 mod login;
 mod multipart;
 mod send;

@@ -9,9 +9,10 @@ use serde::Deserialize;
 
 use super::client::OriginClient;
 use super::error::UploadError;
-use crate::origin::{Failure, NOT_UNRESERVED, Reply, upload_of};
+use crate::origin::{Failure, Reply, upload_of};
 use crate::policy::fields;
 use crate::policy::range::{Span, Spec};
+use crate::policy::sigv4::NOT_UNRESERVED;
 use crate::upload::queue::{Content, Identity, Parts, PathQueue, Record, Remote};
 use crate::upload::read::Composer;
 
@@ -76,6 +77,7 @@ pub struct MultipartUpload<'a> {
     pub client: &'a OriginClient,
     pub record: &'a Record,
     pub content: &'a Content,
+    pub headers: &'a HeaderMap,
     pub composer: &'a Composer,
     pub replaces: &'a Remote,
 }
@@ -96,10 +98,23 @@ impl MultipartUpload<'_> {
             let reply = self.send_part(&parts, start..length.min(start + part_size)).await?;
             parts.etags.push(self.etag_from(reply).await?.ok_or_else(|| lacking("ETag"))?);
         }
-        let reply = complete(self.client, &parts, self.replaces).await?;
-        let etag = self.etag_from(reply).await?;
+        let completed = match complete(self.client, &parts, self.replaces).await {
+            Ok(mut reply) => {
+                // The status and the headers are sent before S3 knows the outcome.
+                reply.headers.remove(header::ETAG);
+                self.etag_from(reply).await
+            }
+            Err(failure) => Err(failure.into()),
+        };
+        if matches!(&completed, Err(UploadError::Transient(cause)) if cause.contains("ConditionalRequestConflict"))
+        {
+            // S3 will not complete these parts any more.
+            abort_stale(self.path, self.client, None).await?;
+        }
+        let no_result = || UploadError::Unanswered("S3's answer ended without a result".into());
+        let etag = completed?.ok_or_else(no_result)?;
         self.path.save_parts(None).await?;
-        Ok(etag)
+        Ok(Some(etag))
     }
 
     async fn resume_or_create(&self) -> Result<Parts, UploadError> {
@@ -110,7 +125,7 @@ impl MultipartUpload<'_> {
         if let Some(parts) = self.path.parts() {
             return Ok(parts);
         }
-        let mut headers = self.content.header_map();
+        let mut headers = self.headers.clone();
         headers.insert(header::CONTENT_LENGTH, 0.into());
         let reply = self.client.send(Method::POST, "?uploads=", headers, None).await?;
         let upload_id = read_answer(reply).await?.upload_id.ok_or_else(|| lacking("UploadId"))?;
@@ -190,8 +205,11 @@ async fn complete(
     });
     let xml =
         format!("<CompleteMultipartUpload>{}</CompleteMultipartUpload>", list.collect::<String>());
-    let mut headers = replaces.conditions();
-    headers.insert(header::CONTENT_LENGTH, xml.len().into());
-    headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/xml"));
-    client.send(Method::POST, &query(parts, None), headers, Some(upload_of(xml.into()))).await
+    let query = &query(parts, None);
+    let send = |mut headers: HeaderMap| {
+        headers.insert(header::CONTENT_LENGTH, xml.len().into());
+        headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/xml"));
+        client.send(Method::POST, query, headers, Some(upload_of(xml.clone().into())))
+    };
+    client.conditionally(replaces, send).await
 }

@@ -7,6 +7,7 @@ use http::{HeaderMap, Method, StatusCode, header};
 
 use super::client::OriginClient;
 use super::error::UploadError;
+use super::inherited;
 use super::multipart::{self, MultipartUpload};
 use super::shared::Shared;
 use crate::origin::{Failure, Reply};
@@ -36,18 +37,26 @@ impl Sending<'_> {
         let Some(content) = &record.content else { return self.delete().await.map(|()| None) };
         let base = find_base(&shared.engine, path, content, replaces, &content.gaps()).await?;
         let composer = &Composer::new(&shared.engine, path, pending, base);
+        let mut headers = content.header_map();
+        if content.is_patch && client.is_s3() {
+            headers.extend(inherited::headers(client).await?);
+        }
+        // Without the right to list, S3 answers 403 for a key that is not there. Only a write can tell.
+        let is_hidden = client.is_s3() && *replaces == Remote::Unknown;
+        let replaces = if is_hidden { &Remote::Absent } else { self.condition() };
+        let headers = &headers;
         if multipart::suits(client, content) {
-            return MultipartUpload { path, client, record, content, composer, replaces }
+            return MultipartUpload { path, client, record, content, headers, composer, replaces }
                 .send()
                 .await;
         }
-        let mut reply = self.put(content, composer).await?;
+        let mut reply = self.put(content, headers, replaces, composer).await?;
         // Listings have shown the collections that the file lies in (RFC 4918 §9.7.1).
         if matches!(reply.status.as_u16(), 404 | 409)
             && !client.is_s3()
             && self.make_collections().await?
         {
-            reply = self.put(content, composer).await?;
+            reply = self.put(content, headers, replaces, composer).await?;
         }
         if !reply.status.is_success() {
             return Err(self.refusal(reply).await);
@@ -55,15 +64,16 @@ impl Sending<'_> {
         Ok(fields::text(&reply.headers, header::ETAG).map(str::to_owned))
     }
 
-    fn conditions(&self) -> HeaderMap {
-        if self.is_redirected { HeaderMap::new() } else { self.replaces.conditions() }
+    fn condition(&self) -> &Remote {
+        if self.is_redirected { &Remote::Any } else { self.replaces }
     }
 
     /// It is sent even if nothing was found there, as a collection or a guarded object may not show.
     pub async fn delete(&self) -> Result<(), UploadError> {
-        let conditions =
-            if *self.replaces == Remote::Absent { HeaderMap::new() } else { self.conditions() };
-        let reply = self.client.send(Method::DELETE, "", conditions, None).await?;
+        let condition =
+            if *self.replaces == Remote::Absent { &Remote::Any } else { self.condition() };
+        let send = |conditions| self.client.send(Method::DELETE, "", conditions, None);
+        let reply = self.client.conditionally(condition, send).await?;
         match reply.status {
             // It lists the members that could not be deleted.
             StatusCode::MULTI_STATUS => Err(self.refusal(reply).await),
@@ -72,11 +82,19 @@ impl Sending<'_> {
         }
     }
 
-    async fn put(&self, content: &Content, composer: &Composer) -> Result<Reply, Failure> {
-        let mut headers = content.header_map();
-        headers.extend(self.conditions());
-        self.path.progress().set_sent_bytes(0);
-        let reply = self.client.put(self.path, "", headers, composer, 0..content.length).await;
+    async fn put(
+        &self,
+        content: &Content,
+        headers: &HeaderMap,
+        replaces: &Remote,
+        composer: &Composer,
+    ) -> Result<Reply, Failure> {
+        let send = |mut conditions: HeaderMap| {
+            conditions.extend(headers.clone());
+            self.path.progress().set_sent_bytes(0);
+            self.client.put(self.path, "", conditions, composer, 0..content.length)
+        };
+        let reply = self.client.conditionally(replaces, send).await;
         // Servers give these before they touch the file. A failed write is a 500, a 507 or even a 405.
         let is_turned_away = match &reply {
             Ok(reply) => {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use tokio::sync::Semaphore;
 
 use super::client::OriginClient;
+use super::conditions::Dialect;
 use super::login::Logins;
 use crate::cache::{Engine, Located};
 use crate::metrics::Counter;
@@ -18,7 +19,7 @@ pub struct Shared {
     pub delivered: Arc<Counter>,
     pub failures: Arc<Counter>,
     /// Beside each of the engine's origins, one with connections and time-outs of its own.
-    origins: Vec<(Arc<Origin>, Logins)>,
+    origins: Vec<(Arc<Origin>, Logins, Arc<Dialect>)>,
 }
 
 impl Shared {
@@ -29,7 +30,9 @@ impl Shared {
         failures: &Arc<Counter>,
     ) -> Self {
         let timeout = engine.config.upload_connect_timeout;
-        let own = |origin: &Arc<Origin>| (Arc::new(origin.for_uploads(timeout)), Logins::new());
+        let own = |origin: &Arc<Origin>| {
+            (Arc::new(origin.for_uploads(timeout)), Logins::new(), Arc::default())
+        };
         Self {
             engine: engine.clone(),
             queue: queue.clone(),
@@ -40,14 +43,15 @@ impl Shared {
         }
     }
 
-    fn origin_of(&self, object: &Located) -> &(Arc<Origin>, Logins) {
+    fn origin_of(&self, object: &Located) -> &(Arc<Origin>, Logins, Arc<Dialect>) {
         let index =
             self.engine.origins.iter().position(|origin| Arc::ptr_eq(origin, &object.origin));
         &self.origins[index.unwrap_or(0)]
     }
 
     pub fn client(&self, object: &Located) -> OriginClient {
-        OriginClient::new(&self.engine, self.origin_of(object).0.clone(), object)
+        let (origin, _, dialect) = self.origin_of(object);
+        OriginClient::new(&self.engine, origin.clone(), dialect.clone(), object)
     }
 
     pub fn logins(&self, object: &Located) -> &Logins {

@@ -207,7 +207,7 @@ impl Queue {
         self.starting_with("")
     }
 
-    fn starting_with(&self, prefix: &str) -> Paths {
+    pub fn starting_with(&self, prefix: &str) -> Paths {
         let paths = self.paths.read();
         let from = paths.range::<str, _>((Bound::Included(prefix), Bound::Unbounded));
         let own = from.take_while(|(key, _)| key.starts_with(prefix)).map(|(_, path)| path);

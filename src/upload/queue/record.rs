@@ -104,13 +104,18 @@ pub struct Content {
     /// Gaps are filled from the version that the write replaces.
     pub extents: Extents,
     pub headers: Vec<(String, Bytes)>,
+    /// It began as a PATCH, and so keeps the tags and permissions of the object that it replaces.
+    #[serde(default)]
+    pub is_patch: bool,
 }
 
 impl Content {
     /// Keeps the headers that describe a representation.
     pub fn headers_from(headers: &HeaderMap) -> Vec<(String, Bytes)> {
         let describes = |name: &str| {
-            name.starts_with("x-amz-meta-")
+            ["x-amz-meta-", "x-amz-server-side-encryption"]
+                .iter()
+                .any(|start| name.starts_with(start))
                 || matches!(
                     name,
                     "content-type"
@@ -119,6 +124,8 @@ impl Content {
                         | "content-disposition"
                         | "cache-control"
                         | "expires"
+                        | "x-amz-storage-class"
+                        | "x-amz-website-redirect-location"
                 )
         };
         headers

@@ -19,6 +19,12 @@ pub mod values;
 #[path = "../../../src/config/yaml.rs"]
 pub mod yaml;
 
+mod aws {
+    pub fn setting(_profile: Option<&str>, _name: &str) -> Option<String> {
+        None
+    }
+}
+
 pub use namespace::Rules;
 pub use source::Source;
 pub use values::{AllowedHost, ValidatorChoice, has_valid_port};
