@@ -5,7 +5,8 @@ use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::{StatusCode, Version};
+use http::{HeaderValue, Method, StatusCode, Version, header};
+use http_body::Body;
 use hyper::body::Incoming;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
@@ -150,8 +151,12 @@ async fn run<H: Handler>(
         }
         let summary = (H::LOGGED && engine.config.access_log)
             .then(|| RequestSummary::of(&request, client.clone()));
+        let must_close = !is_http2 && expects_in_vain(&request);
         async move {
             let mut response = handler.handle(request, peer).await;
+            if must_close {
+                response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
+            }
             if !is_http2 {
                 *response.extensions_mut() = spelling_of(response.headers()).await;
             }
@@ -170,6 +175,13 @@ async fn run<H: Handler>(
         () = draining.cancelled() => connection.as_mut().graceful_shutdown(),
     }
     let _ = connection.await;
+}
+
+/// No 100 Continue is sent for an empty body, after which botocore misreads the next response on the connection.
+fn expects_in_vain(request: &http::Request<Incoming>) -> bool {
+    request.method() != Method::GET
+        && request.headers().contains_key(header::EXPECT)
+        && request.body().is_end_stream()
 }
 
 async fn refuse(accepted: Accepted, limit: usize) {

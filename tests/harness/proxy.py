@@ -30,6 +30,9 @@ class Banner:
     def url(self) -> str:
         return self._word_after("listening on ")
 
+    def s3_url(self) -> str:
+        return self._word_after("S3 on ")
+
     def admin_url(self) -> str:
         return self._word_after("admin on ")
 

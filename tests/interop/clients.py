@@ -1,11 +1,19 @@
 """Running real clients, and content for them to fetch."""
 
 import hashlib
+import os
 import random
 import subprocess
 from pathlib import Path
 
 from harness.process import CLEAN_ENV, PATIENCE_SECONDS
+
+PROGRAMS = Path(__file__).parent / "programs"
+
+
+def tool(name: str) -> Path:
+    """A program of the environment that `run` makes from tools-requirements.txt."""
+    return Path(os.environ["INTEROP_TOOLS"]) / name
 
 
 def run(*command: str | Path, env: dict[str, str] | None = None, cwd: Path | None = None) -> str:

@@ -20,7 +20,6 @@ from scripted import Answer, Request, run_scripted
 
 # Whether each namespace is public.
 NAMESPACES = {"/public": True, "/public/inner": False, "/protected": False}
-MODIFIED = "Mon, 01 Jan 2024 00:00:00 GMT"
 
 
 def document(value: object) -> Answer:
@@ -73,6 +72,8 @@ class Federation:
         # Stated in place of an object's true checksum.
         self.digests: dict[str, str] = {}
         self.transfer_status = "200: OK"
+        # Where the director sends clients.
+        self.servers = (self.first.url, self.second.url)
 
     def token(
         self, scope: str, key: ec.EllipticCurvePrivateKey | None = None, **more: object
@@ -97,7 +98,7 @@ class Federation:
         path = request.path.removeprefix("/api/v1.0/director/object")
         path = path.removeprefix("/api/v1.0/director/origin")
         namespace = namespace_of(path)
-        first, second = (host.url + quote(path) for host in (self.first, self.second))
+        first, second = (server + quote(path) for server in self.servers)
         token = request.headers.get("authorization", "").removeprefix("Bearer ")
         link = '<{}>; rel="duplicate"; pri={}; depth=1'
         protected = str(not NAMESPACES[namespace]).lower()
@@ -132,11 +133,8 @@ class Federation:
         content = self.objects.get(request.path)
         if content is None:
             return Answer(404)
-        headers = {
-            "etag": f'"{hashlib.sha256(content).hexdigest()[:12]}"',
-            "last-modified": MODIFIED,
-            "accept-ranges": "bytes",
-        }
+        # As from an XRootD cache: no ETag, no date and no lifetime.
+        headers = {"accept-ranges": "bytes", "age": "200000"}
         if request.method == "HEAD":
             if "md5" in request.headers.get("want-digest", ""):
                 headers["digest"] = self.digests.get(request.path, md5(content))

@@ -206,8 +206,10 @@ def test_hits_are_refused_like_misses(federation: Federation, cache: Proxy) -> N
         mint("storage.read:/", ec.generate_private_key(ec.SECP256R1())): 401,
         mint("storage.read:/dat"): 403,
         mint("storage.read:/protected"): 403,
-        mint("storage.modify:/"): 403,
+        mint("storage.modify:/other"): 403,
     }
+    writer = mint("storage.modify:/")
+    assert [ask(cache, PROTECTED, how, token=writer)[0] for how in ("HEAD", "GET")] == [200, 403]
     data = f"/api/v1.0/cache/data/{federation.discovery.authority}"
     routes = [("GET", ""), ("HEAD", ""), ("PROPFIND", ""), ("GET", data), ("GET", PRESTAGE)]
     federation.first.requests.clear()

@@ -1,5 +1,6 @@
 """Buckets on a server that checks signatures, and S3's errors from a scripted stand-in."""
 
+import json
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -199,12 +200,10 @@ def test_the_keys_are_lent_for_objects_only(stand_in: Scripted, url: str) -> Non
         for method in ["GET", "DELETE"]:
             assert fetch(f"{url}/{root}", method=method).status == 404, root
     assert fetch(f"{url}/k?acl", method="PUT").status == 403
+    assert fetch(f"{url}/k?acl").status == 501
+    for header in [{"x-amz-acl": "public-read"}, {"x-amz-copy-source": "/other/k"}]:
+        assert fetch(f"{url}/k", header, "PUT", b"x").status == 403
     assert not stand_in.seen
-
-    fetch(f"{url}/k?acl")
-    fetch(f"{url}/k", {"x-amz-acl": "public-read", "x-amz-copy-source": "/other/k"}, "PUT", b"x")
-    assert [request.target for request in stand_in.seen] == ["/bucket/k"] * 2
-    assert not {"x-amz-acl", "x-amz-copy-source"} & stand_in.seen[1].headers.keys()
 
 
 def session(key_id: str, seconds: int) -> Answer:
@@ -275,3 +274,45 @@ def test_a_refused_identity_sends_nothing_unsigned(
     assert (answer.status, stand_in.seen) == (502, [])
     assert "InvalidIdentityToken" in answer.detail
     assert "first-identity" not in answer.detail
+
+
+def agent_answer(key_id: str) -> str:
+    expiry = f"{datetime.now(UTC) + timedelta(hours=1):%Y-%m-%dT%H:%M:%SZ}"
+    keys = {"AccessKeyId": key_id, "SecretAccessKey": "secret", "Expiration": expiry}
+    return json.dumps(keys | {"Code": "Success", "Version": 1, "Token": "t", "SessionToken": "t"})
+
+
+def test_a_profile_s_process_and_endpoint(tmp_path: Path, stand_in: Scripted) -> None:
+    (tmp_path / "keys").write_text(agent_answer("PROCESS"))
+    (tmp_path / "config").write_text(
+        f"[default]\ncredential_process = cat {tmp_path / 'keys'}\nendpoint_url = {stand_in.url}\n"
+    )
+    env = {"AWS_CONFIG_FILE": str(tmp_path / "config"), "HOME": "/nonexistent"}
+    with run_proxy(tmp_path / "proxy", "--origin", "s3://bucket", env=env) as proxy:
+        assert fetch(f"{proxy.url}/k").status == 200
+    assert signer(stand_in.seen[0])[0] == "PROCESS"
+
+
+def test_a_profile_without_credentials_sends_nothing(tmp_path: Path, stand_in: Scripted) -> None:
+    with front(tmp_path, "bucket", endpoints(stand_in.url) | {"AWS_PROFILE": "absent"}) as url:
+        answer = fetch(f"{url}/k")
+    assert (answer.status, stand_in.seen) == (502, [])
+    assert "absent" in answer.detail
+
+
+@pytest.mark.parametrize("source", ["container", "instance", "none"])
+def test_agents_are_asked_only_when_named(tmp_path: Path, stand_in: Scripted, source: str) -> None:
+    def script(request: Request) -> Answer:
+        is_index = request.path.endswith(("/api/token", "/security-credentials/"))
+        return Answer(200, b"word" if is_index else agent_answer("AGENT").encode())
+
+    with run_scripted(script) as agent:
+        env = endpoints(stand_in.url) | {"AWS_EC2_METADATA_SERVICE_ENDPOINT": agent.url}
+        del env["AWS_EC2_METADATA_DISABLED"]
+        if source == "container":
+            env["AWS_CONTAINER_CREDENTIALS_FULL_URI"] = f"{agent.url}/keys"
+        setting = f"--s3-instance-metadata={str(source == 'instance').lower()}"
+        with front(tmp_path, "bucket", env, setting) as url:
+            assert fetch(f"{url}/k").status == 200
+    is_signed = "AGENT/" in stand_in.seen[0].headers.get("authorization", "")
+    assert is_signed == bool(agent.seen) == (source != "none")

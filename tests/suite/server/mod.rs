@@ -6,4 +6,5 @@ mod limits;
 mod listeners;
 mod logs;
 mod namespaces;
+mod s3;
 mod url_mode;
