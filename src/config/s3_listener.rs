@@ -14,6 +14,8 @@ use super::{ConfigError, Namespace, Source, settings as key};
 #[derive(Clone, Debug)]
 pub struct S3Listener {
     pub address: SocketAddr,
+    /// Its own host names, before which a bucket's name may stand.
+    pub domains: Vec<String>,
     /// Each holds one `ID:SECRET` on a line.
     keys: Vec<Secret>,
 }
@@ -57,7 +59,9 @@ impl S3Listener {
                 &key::S3_LISTEN,
                 "anyone on the network could use the bucket's credentials; set s3_access_keys, or use loopback",
             ),
-            Some(address) => Ok(Some(Self { address, keys })),
+            Some(address) => {
+                Ok(Some(Self { address, keys, domains: layers.list(&key::S3_DOMAINS)? }))
+            }
         }
     }
 

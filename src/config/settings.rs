@@ -201,6 +201,8 @@ settings! {
             "TCP address at which S3 clients find each s3:// origin under its bucket's name";
         S3_ACCESS_KEYS "s3_access_keys" Server Many("ID:SECRET"), Example("${file:/run/secrets/s3-keys}"),
             "Key that those clients must sign with; a file may hold one on each line. Needed beyond loopback";
+        S3_DOMAINS "s3_domains" Server Many("HOST"), Example("s3.example.com"),
+            "Name of that listener, beside localhost, so that BUCKET.HOST is understood";
         FEDERATION_TOKEN_FILE "federation_token_file" Namespace One("FILE"), Example("/etc/rangecache/federation-token"),
             "A registered Pelican cache's own token, read again at each use";
     }

@@ -53,6 +53,9 @@ impl Bucket {
             .optional(&key::S3_ENDPOINT)?
             .or_else(|| variable(["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"]))
             .or_else(|| in_profile("endpoint_url"));
+        if endpoint.is_none() && in_profile("services").is_some() {
+            return Err(layers.error(&key::S3_ENDPOINT, "the AWS profile names a services section, which is not read; give its S3 endpoint here, or aws"));
+        }
         let endpoint = endpoint
             .filter(|endpoint| endpoint != AMAZON)
             .map(|endpoint| BaseUrl::parse(&endpoint))

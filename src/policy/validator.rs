@@ -13,7 +13,8 @@ const CLOCK_MARGIN: u64 = 60;
 const SMALL_FILE: u64 = 256 << 10;
 
 /// What is known of an object whose server names no version, as a list of `NAME=VALUE`. An origin's
-/// module adds it where objects are not meant to change. Two lists agree in the names that both have.
+/// module adds it where objects are not meant to change. Two lists must agree in the names that both
+/// have, and in more than `length` if either has more.
 pub const FACTS: &str = "rangecache-facts";
 
 /// A strong validator. It is fixed when a version is first seen: a Last-Modified that was too young
@@ -91,7 +92,10 @@ impl Validator {
 
 fn agree(ours: &str, theirs: &str) -> bool {
     let facts = |list| fields::split_list(list).filter_map(|fact| fact.split_once('='));
+    let beyond_length = |list| facts(list).filter(|(name, _)| *name != "length");
+    let is_proved = beyond_length(ours).any(|fact| facts(theirs).any(|other| other == fact));
     facts(ours).all(|(name, value)| facts(theirs).all(|other| other.0 != name || other.1 == value))
+        && (is_proved || beyond_length(ours).chain(beyond_length(theirs)).next().is_none())
 }
 
 /// RFC 9110 §8.8.3

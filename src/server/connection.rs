@@ -155,7 +155,9 @@ async fn run<H: Handler>(
         async move {
             let mut response = handler.handle(request, peer).await;
             if must_close {
-                response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
+                response
+                    .headers_mut()
+                    .insert(header::CONNECTION, HeaderValue::from_static("close"));
             }
             if !is_http2 {
                 *response.extensions_mut() = spelling_of(response.headers()).await;

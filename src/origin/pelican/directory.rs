@@ -53,6 +53,11 @@ enum IssuerUrl {
     },
 }
 
+/// A field that saved entries are given.
+const LAST_LISTED: &str = "last-listed";
+/// Milliseconds for which one of a namespace's origins counts after it has dropped off the list.
+const ORIGIN_MEMORY: u64 = 86_400_000;
+
 fn path_of(entry: &Value) -> String {
     entry["path"].as_str().unwrap_or_default().trim_end_matches('/').to_owned()
 }
@@ -64,8 +69,19 @@ impl Directory {
     /// silent. So what it no longer lists stays as it was, and never falls to the namespace above.
     pub fn updated(&self, json: &[u8]) -> serde_json::Result<(Self, Vec<u8>)> {
         let mut listed: Vec<Value> = serde_json::from_slice(json)?;
-        let newer: HashSet<_> = listed.iter().map(path_of).collect();
-        listed.extend(self.listed.iter().filter(|old| !newer.contains(&path_of(old))).cloned());
+        let now = crate::clock::now();
+        for entry in listed.iter_mut().filter_map(Value::as_object_mut) {
+            // To the hour, so that the saved list seldom changes.
+            entry.entry(LAST_LISTED).or_insert((now - now % 3_600_000).into());
+        }
+        let paths: HashSet<_> = listed.iter().map(path_of).collect();
+        let origin_of = |entry: &Value| (path_of(entry), entry["token-issuer"].to_string());
+        let origins: HashSet<_> = listed.iter().map(origin_of).collect();
+        let stays = |old: &&Value| {
+            let is_recent = old[LAST_LISTED].as_u64().is_some_and(|at| now < at + ORIGIN_MEMORY);
+            !paths.contains(&path_of(old)) || (is_recent && !origins.contains(&origin_of(old)))
+        };
+        listed.extend(self.listed.iter().filter(stays).cloned());
         let mut by_path = BTreeMap::<String, Advertised>::new();
         for entry in &listed {
             let mut namespace = Advertised::deserialize(entry)?;
@@ -151,7 +167,9 @@ mod tests {
             protected("/data/secret/", "https://b")
         ]);
         let (directory, _) = Directory::default().updated(first.to_string().as_bytes()).unwrap();
-        let (_, saved) = directory.updated(json!([public]).to_string().as_bytes()).unwrap();
+        let (_, saved) = directory
+            .updated(json!([public, protected("/data/secret", "https://b")]).to_string().as_bytes())
+            .unwrap();
         let (restarted, _) = Directory::default().updated(&saved).unwrap();
         let secret = restarted.find("/data/secret/x").unwrap();
         assert_eq!((secret.is_public(), secret.issuers().len()), (false, 2));

@@ -251,11 +251,13 @@ impl Pelican {
     /// Adds what tells one version from another. XRootD's GET has no ETag and no date, and only its
     /// HEAD gives a checksum or, in version 6, an ETag.
     async fn identify(&self, call: &OriginRequest, reply: &mut Reply) {
-        let mut etag = None;
+        let (mut etag, mut is_late) = (None, false);
         if !call.headers.contains_key(header::IF_RANGE) && !reply.headers.contains_key("digest") {
             let answer =
                 self.ask_for_checksum(call, reply.redirects.resolved_url.as_ref(), &reply.headers);
-            if let Ok(Some(mut head)) = tokio::time::timeout(CHECKSUM_WAIT, answer).await {
+            let answer = tokio::time::timeout(CHECKSUM_WAIT, answer).await;
+            is_late = answer.is_err();
+            if let Ok(Some(mut head)) = answer {
                 reply.headers.extend(
                     head.remove("digest").map(|digest| (HeaderName::from_static("digest"), digest)),
                 );
@@ -278,6 +280,8 @@ impl Pelican {
                     format!("{}={}", algorithm.name(), hex::encode(value))
                 }))
                 .chain(etag.map(|etag| format!("etag={}", hex::encode(etag))))
+                // A checksum is slow just after a replacement, so nothing is joined to these bytes.
+                .chain(is_late.then(|| format!("unchecked={}", reply.asked_at)))
                 .collect();
         headers.extend(
             facts.join(", ").parse().ok().map(|facts| (HeaderName::from_static(FACTS), facts)),

@@ -82,10 +82,12 @@ impl S3 {
     /// The address of an `s3://` URL, with its path and query as they are.
     pub(super) fn address(&self, url: &str) -> Result<Uri, Failure> {
         let (name, rest) = split_url(url);
-        if url != "s3://" && !is_bucket_name(name) {
+        let is_for_service = url == "s3://" || url.starts_with("s3://?");
+        if !is_for_service && !is_bucket_name(name) {
             return Err(refused(StatusCode::NOT_FOUND, "start the path with a bucket's name"));
         }
-        parse_url(&format!("{}{rest}", address::root(&self.bucket, name, &self.region(name))))
+        let root = address::root(&self.bucket, name, &self.region(name));
+        parse_url(&format!("{root}{}{rest}", if is_for_service { "/" } else { "" }))
     }
 
     async fn signed(&self, call: &S3Call<'_>) -> Result<Hop, Failure> {

@@ -6,12 +6,13 @@ use std::sync::Arc;
 use http::{Method, StatusCode};
 
 use super::S3Service;
-use super::buckets::Mount;
+use super::buckets::{Mount, folder_of};
 use super::call::Call;
 use super::error::S3Error;
 use super::listing;
 use super::xml::{self, Element, NAMESPACE, element};
 use crate::cache::{CacheStatus, Outcome, Response};
+use crate::config::Namespace;
 use crate::origin::upload_of;
 use crate::policy::scope::Action;
 
@@ -24,6 +25,12 @@ const REACH_OUTSIDE: [&str; 7] = [
     "analytics",
     "policy",
     "metadataConfiguration",
+];
+/// Those of the listings of versions and of multipart uploads.
+#[rustfmt::skip]
+const BY_PREFIX: [&str; 10] = [
+    "uploads", "versions", "prefix", "delimiter", "encoding-type", "key-marker", "max-keys",
+    "max-uploads", "upload-id-marker", "version-id-marker",
 ];
 const MAX_DELETIONS: usize = 1000;
 
@@ -65,7 +72,9 @@ impl S3Service {
         let (method, has) = (call.head.method.clone(), |name| call.parameter(name).is_some());
         match method {
             Method::GET if listing::is_asked_for(call) => self.list_objects(call).await,
-            Method::GET if has("location") => self.describe(call, &mounts).await,
+            Method::GET if has("location") && call.has_only(&["location"]) => {
+                self.describe(call, &mounts).await
+            }
             Method::HEAD => self.describe(call, &mounts).await,
             Method::POST if has("delete") => self.delete_objects(call).await,
             Method::POST if call.parameters.is_empty() => {
@@ -79,7 +88,7 @@ impl S3Service {
                 Ok(own(Response::default()))
             }
             _ => {
-                let is_by_prefix = method == Method::GET && (has("uploads") || has("versions"));
+                let is_by_prefix = method == Method::GET && call.has_only(&BY_PREFIX);
                 let prefix = call.parameter("prefix").filter(|_| is_by_prefix).unwrap_or_default();
                 let mount = self.authorise_all_below(call, prefix).await?;
                 if mount.bucket.is_some() && !method.is_safe() && REACH_OUTSIDE.into_iter().any(has)
@@ -88,16 +97,36 @@ impl S3Service {
                         "that setting reaches outside the bucket that this cache serves",
                     ));
                 }
+                if method == Method::DELETE && call.parameters.is_empty() {
+                    self.await_all_deliveries(&call.bucket, mount).await?;
+                }
                 self.pass_on(call, &mount.origin).await
             }
         }
+    }
+
+    async fn await_all_deliveries(&self, bucket: &str, whole: &Mount) -> Result<(), S3Error> {
+        let uploads = &self.proxy.upkeep.uploads;
+        for (key, write) in uploads.queued_keys(&whole.locate(bucket, "")?).await {
+            if write.length.is_some() {
+                return Err(S3Error::new(
+                    StatusCode::CONFLICT,
+                    "BucketNotEmpty",
+                    "the bucket has writes that are not delivered yet",
+                ));
+            }
+            uploads.await_delivery_of(&whole.locate(bucket, &key)?).await?;
+        }
+        Ok(())
     }
 
     /// The origin that holds every key with this prefix, if the client may use them all.
     async fn authorise_all_below(&self, call: &Call, prefix: &str) -> Result<&Mount, S3Error> {
         let action = if call.head.method.is_safe() { Action::Read } else { Action::Modify };
         let holder = self.buckets.mount_of(&call.bucket, prefix)?;
-        self.buckets.authorise(call, &holder.locate(&call.bucket, prefix)?, action).await?;
+        self.buckets
+            .authorise(call, &holder.locate(&call.bucket, folder_of(prefix))?, action)
+            .await?;
         for inner in self.buckets.mounts(&call.bucket)? {
             if inner.prefix.len() > holder.prefix.len() && inner.prefix.starts_with(prefix) {
                 self.buckets
@@ -113,6 +142,7 @@ impl S3Service {
         if let Ok(whole) = self.authorise_all_below(call, "").await {
             match self.pass_on(call, &whole.origin).await {
                 Err(error) if error.status.is_server_error() => {}
+                Ok(response) if response.status().is_server_error() => {}
                 answer => return answer,
             }
         }
@@ -168,6 +198,15 @@ impl S3Service {
             }
         }
         let origin = Arc::clone(&changes.first().ok_or_else(malformed)?.origin);
+        let is_alike = |other: &Namespace| {
+            other.has_login_of(&origin.namespace)
+                && other.source.endpoint() == origin.namespace.source.endpoint()
+        };
+        if !changes.iter().all(|object| is_alike(&object.origin.namespace)) {
+            return Err(S3Error::not_implemented(
+                "one deletion across origins with different credentials",
+            ));
+        }
         let mut relay = self.relay_of(call, &origin);
         relay.request.headers.insert(http::header::CONTENT_LENGTH, document.len().into());
         (relay.upload, relay.changes) = (Some(upload_of(document)), changes);

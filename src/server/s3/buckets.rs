@@ -44,6 +44,11 @@ pub fn spell(key: &str) -> String {
     sigv4::encode(key).replace("%2F", "/")
 }
 
+/// A scope on `data` does not cover all keys that begin so, such as `data-2/x`. One on their folder does.
+pub fn folder_of(prefix: &str) -> &str {
+    &prefix[..prefix.rfind('/').map_or(0, |slash| slash + 1)]
+}
+
 impl Mount {
     fn of(origin: &Arc<Origin>) -> Option<Self> {
         let Source::S3(bucket) = &origin.namespace.source else { return None };

@@ -1,5 +1,7 @@
 //! A request in S3's terms: its bucket, key and parameters.
 
+use std::collections::HashSet;
+
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, StatusCode, header};
 use parking_lot::Mutex;
@@ -11,6 +13,8 @@ use crate::cache::MAX_URL_BYTES;
 use crate::origin::{Upload, is_bucket_name};
 use crate::policy::aws_chunked::Chain;
 use crate::policy::{address, fields, sigv4};
+
+const LONGEST_KEY: usize = 1024;
 
 pub struct Call {
     pub head: Parts,
@@ -33,27 +37,42 @@ fn decode(text: &str) -> Result<String, S3Error> {
 }
 
 /// The bucket that a host's name begins with, if it is in the virtual-hosted style.
-fn bucket_in_host<'a>(host: &'a str, path: &str, buckets: &Buckets) -> Option<&'a str> {
+fn bucket_in_host<'a>(
+    host: &'a str,
+    path: &str,
+    domains: &[String],
+    buckets: &Buckets,
+) -> Result<Option<&'a str>, S3Error> {
     let name = host.rsplit_once(':').map_or(host, |(name, _)| name);
-    if host.starts_with('[') || address::literal(name).is_some() {
-        return None;
+    let domains = || domains.iter().map(String::as_str).chain(["s3.localhost", "localhost"]);
+    if host.starts_with('[')
+        || address::literal(name).is_some()
+        || domains().any(|domain| domain == name)
+    {
+        return Ok(None);
     }
-    let first_segment = path.split('/').nth(1);
+    let at_amazon =
+        name.rfind(".s3.").filter(|_| name.ends_with(".amazonaws.com")).map(|end| &name[..end]);
+    if let Some(bucket) =
+        domains().find_map(|domain| name.strip_suffix(domain)?.strip_suffix('.')).or(at_amazon)
+    {
+        return Ok(Some(bucket));
+    }
     let is_start =
         |bucket: &&str| name.strip_prefix(*bucket).is_some_and(|rest| rest.starts_with('.'));
     let configured = buckets.names().filter(is_start).max_by_key(|bucket| bucket.len());
-    let before_service =
-        name.rfind(".s3.").or(name.rfind(".s3-")).or(name.strip_suffix(".localhost").map(str::len));
-    match (configured, before_service) {
-        (_, Some(end)) if &name[..end] != "s3" => Some(&name[..end]),
-        // The server's own name may begin like a bucket's.
-        (Some(bucket), _) if first_segment != Some(bucket) => Some(&name[..bucket.len()]),
-        _ => None,
+    if configured.is_some() && buckets.names().any(|bucket| path.split('/').nth(1) == Some(bucket))
+    {
+        return Err(S3Error::bad(
+            "InvalidRequest",
+            "both the host and the path name a bucket; give the cache's own name as s3_domains",
+        ));
     }
+    Ok(configured.map(|bucket| &name[..bucket.len()]))
 }
 
 impl Call {
-    pub fn parse(mut head: Parts, buckets: &Buckets) -> Result<Self, S3Error> {
+    pub fn parse(mut head: Parts, domains: &[String], buckets: &Buckets) -> Result<Self, S3Error> {
         if head.uri.path_and_query().is_some_and(|target| target.as_str().len() > MAX_URL_BYTES) {
             return Err(S3Error::bad(
                 "KeyTooLongError",
@@ -66,7 +85,7 @@ impl Call {
         let (host, path) =
             (fields::text(&head.headers, header::HOST).unwrap_or_default(), head.uri.path());
         let rest = path.strip_prefix('/').unwrap_or(path);
-        let (bucket, key) = match bucket_in_host(host, path, buckets) {
+        let (bucket, key) = match bucket_in_host(host, path, domains, buckets)? {
             Some(bucket) => (bucket, rest),
             None => rest.split_once('/').unwrap_or((rest, "")),
         };
@@ -79,11 +98,26 @@ impl Call {
             ));
         }
         let parameters = sigv4::parameters(head.uri.query().unwrap_or_default());
+        if key.len() > LONGEST_KEY {
+            return Err(S3Error::bad(
+                "KeyTooLongError",
+                format!("a key may have at most {LONGEST_KEY} bytes"),
+            ));
+        }
+        // The bucket might heed another than the one that is judged here.
+        let names: HashSet<_> = parameters.iter().map(|(name, _)| name).collect();
+        if names.len() < parameters.len() {
+            return Err(S3Error::bad("InvalidArgument", "give each parameter once"));
+        }
         Ok(Self { bucket, key, parameters, head, body: Mutex::default(), token: None, chain: None })
     }
 
     pub fn parameter(&self, name: &str) -> Option<&str> {
         self.parameters.iter().find(|(own, _)| own == name).map(|(_, value)| &**value)
+    }
+
+    pub fn has_only(&self, names: &[&str]) -> bool {
+        self.parameters.iter().all(|(name, _)| names.contains(&&**name))
     }
 
     pub fn header(&self, name: &str) -> Option<&str> {

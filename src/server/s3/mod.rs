@@ -49,7 +49,7 @@ impl Handler for Arc<S3Service> {
         let awaits_continue = head.headers.contains_key(http::header::EXPECT);
         let answer = async {
             request::check(&self.engine, &head)?;
-            let mut call = Call::parse(head, &self.buckets)?;
+            let mut call = Call::parse(head, &self.settings.domains, &self.buckets)?;
             auth::check(&self.settings, &mut call)?;
             *call.body.get_mut() = upload.take();
             let answer = self.answer(&mut call).await;

@@ -9,6 +9,7 @@ use super::buckets::{Object, spell};
 use super::call::Call;
 use super::error::S3Error;
 use crate::cache::{Located, Request, Response};
+use crate::policy::directives::MAX_SECONDS;
 use crate::policy::scope::Action;
 use crate::policy::{digest, sigv4};
 use crate::server::request;
@@ -33,6 +34,40 @@ fn cache_request(call: &Call, object: &Located, headers: HeaderMap) -> Result<Re
     Ok(request::for_cache(head, route, None)?)
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum WriteKind {
+    Select,
+    /// A PUT, or the end of a multipart upload.
+    Whole,
+    /// Any other step of one.
+    Part,
+    /// Tags, permissions and the like.
+    Property,
+    Other,
+}
+
+impl WriteKind {
+    /// Only an operation's exact form counts, as a provider may ignore a stray parameter.
+    fn of(call: &Call) -> Self {
+        let mut names: Vec<_> = call.parameters.iter().map(|(name, _)| &**name).collect();
+        names.sort_unstable();
+        match (call.head.method.as_str(), &names[..]) {
+            _ if [call.parameter("uploadId"), call.parameter("partNumber")].contains(&Some("")) => {
+                Self::Other
+            }
+            ("POST", ["select", "select-type"]) => Self::Select,
+            ("PUT", []) | ("POST", ["uploadId"]) => Self::Whole,
+            ("POST", ["uploads"])
+            | ("PUT", ["partNumber", "uploadId"])
+            | ("DELETE", ["uploadId"]) => Self::Part,
+            ("PUT", ["acl" | "tagging" | "retention" | "legal-hold"])
+            | ("DELETE", ["tagging"])
+            | ("POST", ["restore"]) => Self::Property,
+            _ => Self::Other,
+        }
+    }
+}
+
 impl S3Service {
     pub(super) async fn read_object(&self, call: &mut Call) -> Result<Response, S3Error> {
         let action = Action::in_detail(&call.head.method);
@@ -49,25 +84,24 @@ impl S3Service {
                     || name == "x-amz-te"
             });
         if !is_plain || !object.is_routed {
-            self.proxy.upkeep.uploads.await_delivery_of(&object.located).await?;
+            self.await_delivery(call, &object.located, "").await?;
             return self.pass_on(call, &object.located.origin).await;
         }
         headers.remove("x-amz-te");
         let located = with_version(&object.located, call.parameter("versionId"));
         let names_version = call.header("if-match").is_some_and(|etag| etag != "*");
-        let read = async |directive| {
-            let mut headers = headers.clone();
-            if names_version {
-                headers.entry(header::CACHE_CONTROL).or_insert(HeaderValue::from_static(directive));
-            }
-            let mut request = cache_request(call, &located, headers)?;
+        let read = async |must_ask| {
+            let mut request = cache_request(call, &located, headers.clone())?;
+            let directives = &mut request.head.directives;
+            directives.no_cache |= must_ask;
+            directives.max_stale = directives.max_stale.or(names_version.then_some(MAX_SECONDS));
             self.proxy.upkeep.uploads.restore_origin_etags(&mut request).await;
             Ok::<_, S3Error>(self.proxy.dispatch(request, None, || None).await)
         };
         // The client has named the version, so its age does not matter. If it names another, it may know better.
-        let mut response = read("max-stale").await?;
+        let mut response = read(false).await?;
         if names_version && response.status() == StatusCode::PRECONDITION_FAILED {
-            response = read("no-cache").await?;
+            response = read(true).await?;
         }
         if wants_checksum && response.status() == StatusCode::OK {
             restore_checksums(response.headers_mut());
@@ -80,23 +114,14 @@ impl S3Service {
 
     pub(super) async fn write_object(&self, call: &mut Call) -> Result<Response, S3Error> {
         let method = call.head.method.clone();
-        let is_multipart = call.parameter("uploadId").or(call.parameter("uploads")).is_some();
-        let action = match &method {
-            _ if call.parameter("select").is_some() => Action::Read,
-            _ if is_multipart
-                && call
-                    .parameters
-                    .iter()
-                    .all(|(name, _)| matches!(&**name, "uploads" | "uploadId" | "partNumber")) =>
-            {
-                Action::Create
-            }
-            &Method::PUT if call.parameters.is_empty() => Action::Create,
-            _ => Action::Modify,
+        let kind = WriteKind::of(call);
+        let action = match kind {
+            WriteKind::Select => Action::Read,
+            WriteKind::Whole | WriteKind::Part => Action::Create,
+            WriteKind::Property | WriteKind::Other => Action::Modify,
         };
         let object = self.buckets.object(call, &call.bucket, &call.key, action).await?;
-        let is_part =
-            is_multipart && (method != Method::POST || call.parameter("uploads").is_some());
+        let is_part = kind == WriteKind::Part;
         if object.is_create_only && !is_part {
             call.head.headers.insert(header::IF_NONE_MATCH, HeaderValue::from_static("*"));
         }
@@ -110,24 +135,52 @@ impl S3Service {
         }
 
         self.check_copy_source(call, &object).await?;
-        let mut relay = self.relay_with_body(call, payload, &object.located.origin).await?;
         if !is_part {
-            uploads.await_delivery_of(&object.located).await?;
-            let keeps_bytes = ["acl", "tagging", "retention", "legal-hold", "restore", "select"];
-            if !keeps_bytes.iter().any(|name| call.parameter(name).is_some()) {
-                relay.changes.push(with_version(&object.located, call.parameter("versionId")));
-            }
+            self.await_delivery(call, &object.located, "").await?;
+        }
+        let mut relay = self.relay_with_body(call, payload, &object.located.origin).await?;
+        if matches!(kind, WriteKind::Whole | WriteKind::Other) {
+            // Without versioning, the current object is also version null.
+            let version = call.parameter("versionId").unwrap_or("null");
+            relay.changes =
+                vec![object.located.clone(), with_version(&object.located, Some(version))];
         }
         relay.run(&self.engine).await
+    }
+
+    /// Waits for an object's queued writes. The conditions whose names begin with `start` may name
+    /// the ETag that it had meanwhile, and get the bucket's own in its place.
+    async fn await_delivery(
+        &self,
+        call: &mut Call,
+        object: &Located,
+        start: &str,
+    ) -> Result<(), S3Error> {
+        let uploads = &self.proxy.upkeep.uploads;
+        uploads.await_delivery_of(object).await?;
+        for name in [header::IF_MATCH, header::IF_NONE_MATCH] {
+            let own_name = format!("{start}{name}");
+            let Some(sent) = call.head.headers.get(&own_name).cloned() else { continue };
+            let mut request =
+                cache_request(call, object, HeaderMap::from_iter([(name.clone(), sent)]))?;
+            uploads.restore_origin_etags(&mut request).await;
+            if let (Some(own), Some(restored)) =
+                (call.head.headers.get_mut(&own_name), request.head.headers.remove(name))
+            {
+                *own = restored;
+            }
+        }
+        Ok(())
     }
 
     /// The bucket would read the source with the proxy's keys, so the client must be allowed it here.
     async fn check_copy_source(&self, call: &mut Call, target: &Object) -> Result<(), S3Error> {
         let Some(source) = call.head.headers.get("x-amz-copy-source") else { return Ok(()) };
         let malformed = || S3Error::bad("InvalidArgument", "write x-amz-copy-source as BUCKET/KEY");
-        let source = str::from_utf8(source.as_bytes()).map_err(|_| malformed())?;
-        let (path, version) =
-            source.split_once("?versionId=").map_or((source, None), |(path, id)| (path, Some(id)));
+        let source = String::from_utf8(source.as_bytes().into()).map_err(|_| malformed())?;
+        let (path, version) = source
+            .split_once("?versionId=")
+            .map_or((&*source, None), |(path, id)| (path, Some(id)));
         let path = percent_decode_str(path).decode_utf8().map_err(|_| malformed())?;
         let (bucket, key) =
             path.strip_prefix('/').unwrap_or(&path).split_once('/').ok_or_else(malformed)?;
@@ -139,7 +192,7 @@ impl S3Service {
         if from.source.endpoint() != to.source.endpoint() {
             return Err(S3Error::not_implemented("copies between two providers"));
         }
-        self.proxy.upkeep.uploads.await_delivery_of(&source).await?;
+        self.await_delivery(call, &source, "x-amz-copy-source-").await?;
         // Spelled anew, so that the bucket reads it as it was judged.
         let version = version.map(|id| {
             format!("?versionId={}", sigv4::encode(&percent_decode_str(id).decode_utf8_lossy()))

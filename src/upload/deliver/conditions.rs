@@ -1,8 +1,10 @@
 //! Conditional writes, as far as a provider of S3 has them.
 
+use std::collections::HashSet;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use http::{HeaderMap, StatusCode, header};
+use http::{HeaderMap, Method, StatusCode, header};
+use parking_lot::Mutex;
 
 use super::client::OriginClient;
 use crate::origin::{Failure, Reply};
@@ -12,7 +14,8 @@ use crate::upload::queue::Remote;
 /// What one origin has shown.
 #[derive(Default)]
 pub struct Dialect {
-    lacks_conditions: AtomicBool,
+    /// The methods that take no condition, each with whether that was If-Match.
+    lacks_conditions: Mutex<HashSet<(Method, bool)>>,
     wants_bare_etags: AtomicBool,
 }
 
@@ -27,14 +30,18 @@ impl OriginClient {
     /// others if those are all that S3 minds.
     pub async fn conditionally<F: Future<Output = Result<Reply, Failure>>>(
         &self,
+        method: Method,
         replaces: &Remote,
         send: impl Fn(HeaderMap) -> F,
     ) -> Result<Reply, Failure> {
-        let (dialect, mut conditions) = (self.dialect(), replaces.conditions());
+        // Without the right to list, S3 answers 403 for a key that is not there. Only a write can tell.
+        let is_hidden = self.is_s3() && *replaces == Remote::Unknown && method != Method::DELETE;
+        let mut conditions = if is_hidden { &Remote::Absent } else { replaces }.conditions();
+        let (dialect, kind) = (self.dialect(), (method, conditions.contains_key(header::IF_MATCH)));
         if !self.is_s3() || conditions.is_empty() {
             return send(conditions).await;
         }
-        if dialect.lacks_conditions.load(Relaxed) {
+        if dialect.lacks_conditions.lock().contains(&kind) && !is_hidden {
             return send(HeaderMap::new()).await;
         }
         let is_bare = dialect.wants_bare_etags.load(Relaxed);
@@ -42,9 +49,13 @@ impl OriginClient {
             unquote(&mut conditions);
         }
         match send(conditions.clone()).await {
+            Err(Failure::Refused { status: StatusCode::NOT_IMPLEMENTED, .. }) if is_hidden => {
+                let detail = "the bucket neither shows what it holds nor takes conditions; allow s3:GetObject and s3:ListBucket, or use `uploads overwrite`";
+                Err(Failure::Refused { status: StatusCode::FORBIDDEN, detail: detail.into() })
+            }
             Err(Failure::Refused { status: StatusCode::NOT_IMPLEMENTED, .. }) => {
                 let reply = send(HeaderMap::new()).await?;
-                if !dialect.lacks_conditions.swap(true, Relaxed) {
+                if dialect.lacks_conditions.lock().insert(kind) {
                     tracing::warn!(
                         "the bucket has no conditional writes, so only a look before each upload finds conflicts"
                     );

@@ -211,5 +211,5 @@ async fn complete(
         headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/xml"));
         client.send(Method::POST, query, headers, Some(upload_of(xml.clone().into())))
     };
-    client.conditionally(replaces, send).await
+    client.conditionally(Method::POST, replaces, send).await
 }

@@ -41,9 +41,7 @@ impl Sending<'_> {
         if content.is_patch && client.is_s3() {
             headers.extend(inherited::headers(client).await?);
         }
-        // Without the right to list, S3 answers 403 for a key that is not there. Only a write can tell.
-        let is_hidden = client.is_s3() && *replaces == Remote::Unknown;
-        let replaces = if is_hidden { &Remote::Absent } else { self.condition() };
+        let replaces = self.condition();
         let headers = &headers;
         if multipart::suits(client, content) {
             return MultipartUpload { path, client, record, content, headers, composer, replaces }
@@ -73,7 +71,7 @@ impl Sending<'_> {
         let condition =
             if *self.replaces == Remote::Absent { &Remote::Any } else { self.condition() };
         let send = |conditions| self.client.send(Method::DELETE, "", conditions, None);
-        let reply = self.client.conditionally(condition, send).await?;
+        let reply = self.client.conditionally(Method::DELETE, condition, send).await?;
         match reply.status {
             // It lists the members that could not be deleted.
             StatusCode::MULTI_STATUS => Err(self.refusal(reply).await),
@@ -94,7 +92,7 @@ impl Sending<'_> {
             self.path.progress().set_sent_bytes(0);
             self.client.put(self.path, "", conditions, composer, 0..content.length)
         };
-        let reply = self.client.conditionally(replaces, send).await;
+        let reply = self.client.conditionally(Method::PUT, replaces, send).await;
         // Servers give these before they touch the file. A failed write is a 500, a 507 or even a 405.
         let is_turned_away = match &reply {
             Ok(reply) => {

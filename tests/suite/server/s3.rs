@@ -14,7 +14,8 @@ fn setup_bucket(flags: &[&str]) -> (Origin, Proxy, Client) {
     let launch = Launch::bare().origin("s3://b/pub").flags(flags);
     let proxy =
         launch.flags(&["--s3-endpoint", &origin.url(""), "--s3-listen", "127.0.0.1:0"]).start();
-    let address = proxy.banner.lines().find_map(|line| line.strip_prefix("rangecache S3 on http://"));
+    let address =
+        proxy.banner.lines().find_map(|line| line.strip_prefix("rangecache S3 on http://"));
     let client = Client::Tcp(address.unwrap().parse().unwrap());
     (origin, proxy, client)
 }
@@ -35,14 +36,18 @@ fn both_listeners_share_one_copy() {
 #[test]
 fn nothing_outside_the_prefix_is_read_copied_or_deleted() {
     let (origin, _proxy, s3) = setup_bucket(&[]);
-    for target in ["/b/secret", "/b/public", "/b/pub/../secret", "/b/pub/%2E%2E/secret", "/c/pub/a"] {
+    for target in ["/b/secret", "/b/public", "/b/pub/../secret", "/b/pub/%2E%2E/secret", "/c/pub/a"]
+    {
         assert!(s3.get(target).status >= 400, "{target}");
         let copy = s3.request("PUT", "/b/pub/copy").header("x-amz-copy-source", target).send();
         assert!(text(&copy).contains("<Error>"), "{target}");
     }
-    let deletion = b"<Delete><Object><Key>pub/a</Key></Object><Object><Key>x</Key></Object></Delete>";
+    let deletion =
+        b"<Delete><Object><Key>pub/a</Key></Object><Object><Key>x</Key></Object></Delete>";
     s3.request("POST", "/b?delete").body(deletion).send().assert_status(403);
     s3.request("DELETE", "/b").send().assert_status(403);
+    s3.get("/b?versions&prefix=pub/&prefix=").assert_status(400);
+    s3.get("/b?uploads&prefix=pub/&acl").assert_status(403);
     origin.assert_calls(0);
 }
 
@@ -112,4 +117,14 @@ fn a_framed_upload_with_a_wrong_checksum_never_reaches_the_bucket() {
 fn it_needs_keys_beyond_loopback() {
     let launch = Launch::bare().origin("s3://b").flags(&["--s3-listen", "192.0.2.1:7880"]);
     assert!(launch.assert_refused(2).contains("s3_access_keys"));
+}
+
+#[test]
+fn a_host_and_a_path_that_both_name_a_bucket_are_not_guessed_at() {
+    let (origin, _proxy, s3) = setup_bucket(&["--s3-domains", "b.example"]);
+    let file = origin.put("/b/pub/a", File::new(100));
+    let read = |host, target| s3.ask(target).header("Host", host).send();
+    read("b.example", "/b/pub/a").assert_serves(&file);
+    read("b.b.example", "/pub/a").assert_serves(&file);
+    read("b.other", "/b/pub/a").assert_status(400);
 }

@@ -3,14 +3,17 @@
 
 mod page;
 
+use std::collections::BTreeSet;
 use std::io;
+use std::sync::Arc;
 
 use bytes::Bytes;
+use futures_util::future::BoxFuture;
 use http::{HeaderMap, Method, StatusCode, header};
 use percent_encoding::percent_decode_str;
 
 use super::S3Service;
-use super::buckets::Mount;
+use super::buckets::{Mount, folder_of, spell};
 use super::call::Call;
 use super::error::S3Error;
 use super::xml;
@@ -21,6 +24,7 @@ use crate::policy::scope::Action;
 use crate::policy::storable::is_transient_error;
 use crate::policy::{date, fields, validator};
 use crate::store::{Role, Store};
+use crate::upload::Summary;
 use page::{Item, Page, Query};
 
 #[rustfmt::skip]
@@ -30,7 +34,7 @@ const PARAMETERS: [&str; 9] = [
 ];
 
 pub fn is_asked_for(call: &Call) -> bool {
-    call.parameters.iter().all(|(name, _)| PARAMETERS.contains(&&**name))
+    call.has_only(&PARAMETERS)
 }
 
 /// The part of a listing that one origin gives.
@@ -60,7 +64,8 @@ impl S3Service {
             let prefix =
                 if mount.prefix.len() > query.prefix.len() { &mount.prefix } else { &query.prefix };
             let located = mount.locate(&call.bucket, prefix)?;
-            match self.buckets.authorise(call, &located, Action::Read).await {
+            let folder = mount.locate(&call.bucket, folder_of(prefix))?;
+            match self.buckets.authorise(call, &folder, Action::Read).await {
                 Err(refusal) if *prefix == query.prefix => return Err(refusal),
                 Err(_) => continue,
                 Ok(_) => {}
@@ -92,16 +97,65 @@ impl S3Service {
         self.buckets.mount_of(bucket, key).is_ok_and(|own| std::ptr::eq(own, mount))
     }
 
-    /// Also says whether the bucket's part is a kept one.
-    async fn list_part(&self, call: &Call, part: Part) -> Result<(Page, bool), S3Error> {
+    /// With the queued writes laid over it. Also says whether the bucket's part is a kept one.
+    async fn list_part(&self, call: &Call, mut part: Part) -> Result<(Page, bool), S3Error> {
         // Taken first, so that none is missed that is delivered meanwhile.
         let queued = self.proxy.upkeep.uploads.queued_keys(&part.prefix).await;
+        let key_of = |(rest, write)| (format!("{}{rest}", part.query.prefix), write);
+        let queued: Vec<(String, Arc<Summary>)> = queued.into_iter().map(key_of).collect();
+        let deleted =
+            || queued.iter().filter(|(_, write)| write.length.is_none()).map(|(key, _)| key);
+        part.query.max_keys = part.query.max_keys.saturating_add(deleted().count() as u64);
+        loop {
+            let (mut page, is_kept) = self.list_bucket(call, &part).await?;
+            page.drop_earlier(&part.query);
+            let thinned: BTreeSet<_> =
+                deleted().filter_map(|key| part.query.common_prefix(key)).collect();
+            for folder in thinned {
+                if page.items.contains_key(folder) && self.is_emptied(call, &part, folder).await {
+                    page.items.remove(folder);
+                }
+            }
+            for (key, write) in &queued {
+                let item = write
+                    .length
+                    .map(|length| Item::object(&write.etag, length, write.last_accepted));
+                page.set(&part.query, key, item);
+            }
+            // Clients take an empty page for an empty folder.
+            match page.ends_at.as_ref().map(|end| part.query.past(end)) {
+                Some(next) if page.items.is_empty() && next > part.query.after => {
+                    part.query.after = next
+                }
+                _ => return Ok((page, is_kept)),
+            }
+        }
+    }
+
+    /// Whether queued deletions leave nothing under a common prefix.
+    fn is_emptied<'a>(&'a self, call: &'a Call, part: &Part, folder: &str) -> BoxFuture<'a, bool> {
+        let mut inner = part.clone();
+        let target = format!("{}{}", part.prefix.target, spell(&folder[part.query.prefix.len()..]));
+        inner.prefix.target = target.parse().unwrap_or(inner.prefix.target);
+        inner.query = Query {
+            prefix: folder.into(),
+            delimiter: String::new(),
+            after: String::new(),
+            max_keys: 1,
+            ..inner.query
+        };
+        Box::pin(async move {
+            self.list_part(call, inner).await.is_ok_and(|(page, _)| page.items.is_empty())
+        })
+    }
+
+    async fn list_bucket(&self, call: &Call, part: &Part) -> Result<(Page, bool), S3Error> {
         let (engine, text, asked_at) = (&self.engine, part.query.text(), clock::now());
         engine.store.opening().await;
         let (prefix, name) = (part.prefix.clone(), text.clone());
         let kept =
             engine.on_disk(move |store| KeptListing::find(store, &prefix, &name).ok()).await?;
-        let fetched = self.fetch_listing(call, &part, &text).await;
+        let fetched = self.fetch_listing(call, part, &text).await;
         let is_outage = |failure: &Failure| match failure {
             Failure::Refused { status, .. } => is_transient_error(*status),
             failure => failure.is_outage() || matches!(failure, Failure::Offline),
@@ -126,12 +180,7 @@ impl S3Service {
             }
             Ok::<_, Failure>(page)
         };
-        let mut page = engine.on_disk(settle).await??;
-        for (rest, write) in queued {
-            let item =
-                write.length.map(|length| Item::object(&write.etag, length, write.last_accepted));
-            page.set(&part.query, &format!("{}{rest}", part.query.prefix), item);
-        }
+        let page = engine.on_disk(settle).await??;
         Ok((page, is_kept))
     }
 
@@ -174,9 +223,8 @@ impl Part {
             whole.filter_map(|(name, _)| Some((name.clone(), key_of(name)?))).collect();
         // The catalog has only the start of a long name.
         if names.iter().any(|(_, is_whole)| !is_whole) {
-            let path_of = |key: &str| {
-                Some(format!("{path_start}{}", super::buckets::spell(key.strip_prefix(key_start)?)))
-            };
+            let path_of =
+                |key: &str| Some(format!("{path_start}{}", spell(key.strip_prefix(key_start)?)));
             keys.extend(page.items.keys().filter_map(|key| Some((path_of(key)?, key.clone()))));
         }
         keys.retain(|(_, key)| page.name_for(&self.query, key).is_some());

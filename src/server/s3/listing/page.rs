@@ -88,6 +88,11 @@ impl Query {
         Some(&key[..self.prefix.len() + rest.find(&self.delimiter)? + self.delimiter.len()])
     }
 
+    /// What to list after, so as to get past a name and all that is rolled up into it.
+    pub fn past(&self, name: &str) -> String {
+        name.chars().chain(self.common_prefix(name).map(|_| char::MAX)).collect()
+    }
+
     /// As the bucket is asked.
     pub fn text(&self) -> String {
         let flag =
@@ -160,6 +165,18 @@ impl Page {
         };
     }
 
+    /// Some servers repeat the common prefix that the last page ended with.
+    pub fn drop_earlier(&mut self, Query { after, .. }: &Query) {
+        let holds_after = |name: &str| {
+            after
+                .strip_prefix(name)
+                .is_some_and(|rest| !rest.is_empty() && !rest.ends_with(char::MAX))
+        };
+        self.items.retain(|name, item| {
+            name > after || (matches!(item, Item::CommonPrefix) && holds_after(name))
+        });
+    }
+
     pub fn merge(&mut self, other: Self) {
         self.items.extend(other.items);
         self.ends_at = self.ends_at.take().into_iter().chain(other.ends_at).min();
@@ -218,6 +235,5 @@ impl Page {
 
 /// A name and not the bucket's own token, as queued writes move the edges of pages.
 fn token_after(query: &Query, name: &str) -> String {
-    let past_its_keys = query.common_prefix(name).map(|_| char::MAX);
-    BASE64_URL_SAFE_NO_PAD.encode(name.chars().chain(past_its_keys).collect::<String>())
+    BASE64_URL_SAFE_NO_PAD.encode(query.past(name))
 }
