@@ -75,7 +75,10 @@ impl Directory {
             entry.entry(LAST_LISTED).or_insert((now - now % 3_600_000).into());
         }
         let paths: HashSet<_> = listed.iter().map(path_of).collect();
-        let origin_of = |entry: &Value| (path_of(entry), entry["token-issuer"].to_string());
+        let origin_of = |entry: &Value| {
+            let issuers = entry["token-issuer"].as_array().into_iter().flatten();
+            (path_of(entry), issuers.map(|issuer| issuer["issuer"].to_string()).collect::<Vec<_>>())
+        };
         let origins: HashSet<_> = listed.iter().map(origin_of).collect();
         let stays = |old: &&Value| {
             let is_recent = old[LAST_LISTED].as_u64().is_some_and(|at| now < at + ORIGIN_MEMORY);
@@ -164,13 +167,14 @@ mod tests {
         let first = json!([
             public,
             protected("/data/secret", "https://a"),
-            protected("/data/secret/", "https://b")
+            protected("/data/secret", "https://b")
         ]);
         let (directory, _) = Directory::default().updated(first.to_string().as_bytes()).unwrap();
         let (_, saved) = directory
             .updated(json!([public, protected("/data/secret", "https://b")]).to_string().as_bytes())
             .unwrap();
         let (restarted, _) = Directory::default().updated(&saved).unwrap();
+        let (restarted, _) = restarted.updated(json!([public]).to_string().as_bytes()).unwrap();
         let secret = restarted.find("/data/secret/x").unwrap();
         assert_eq!((secret.is_public(), secret.issuers().len()), (false, 2));
         assert!(restarted.find("/data/x").unwrap().is_public());

@@ -90,7 +90,20 @@ impl HttpSend for Services {
         &self,
         request: http::Request<Bytes>,
     ) -> reqsign_core::Result<http::Response<Bytes>> {
-        let (head, body) = request.into_parts();
+        let (mut head, body) = request.into_parts();
+        // The crate heeds these variables for a web identity, but not for a profile's role.
+        let endpoint = ["AWS_ENDPOINT_URL_STS", "AWS_ENDPOINT_URL"]
+            .into_iter()
+            .find_map(|name| std::env::var(name).ok());
+        if let Some(endpoint) = endpoint.filter(|_| {
+            head.uri
+                .host()
+                .is_some_and(|host| host.starts_with("sts.") && host.contains(".amazonaws."))
+        }) {
+            let rest = head.uri.path_and_query().map_or("/", |rest| rest.as_str());
+            head.uri =
+                format!("{}{rest}", endpoint.trim_end_matches('/')).parse().unwrap_or(head.uri);
+        }
         let hop = Hop { method: head.method, url: head.uri, headers: head.headers, guarded: false };
         let fetched = async {
             let reply = self.0.send(&hop, Some(crate::origin::upload_of(body))).await?;
