@@ -90,7 +90,7 @@ impl S3Service {
             }
             page.merge(own);
         }
-        Ok(CacheStatus::from(outcome).stamp(xml::response(page.to_xml(&query, call))))
+        Ok(CacheStatus::from(outcome).stamp(xml::response(page.into_xml(&query, call))))
     }
 
     fn is_in(&self, mount: &Mount, bucket: &str, key: &str) -> bool {

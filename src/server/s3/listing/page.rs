@@ -185,7 +185,7 @@ impl Page {
         }
     }
 
-    pub fn to_xml(mut self, query: &Query, call: &Call) -> String {
+    pub fn into_xml(mut self, query: &Query, call: &Call) -> String {
         while self.items.len() as u64 > query.max_keys {
             self.items.pop_last();
             self.ends_at = self.items.keys().next_back().cloned();
