@@ -105,6 +105,13 @@ pub struct Traffic {
     pub waiting_clients: Gauge,
 }
 
+/// The body bytes that one command was sent.
+#[derive(Default)]
+pub struct Tally {
+    pub cached_bytes: Counter,
+    pub fetched_bytes: Counter,
+}
+
 /// What happens in the store.
 #[derive(Default)]
 pub struct Metrics {

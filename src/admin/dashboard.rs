@@ -47,6 +47,7 @@ const FILES: &[(&str, &str, &str)] = &[
     asset!("token.js", SCRIPT),
     asset!("traffic.js", SCRIPT),
     asset!("uploads.js", SCRIPT),
+    asset!("collections.js", SCRIPT),
 ];
 
 pub fn serves(path: &str) -> bool {

@@ -11,6 +11,7 @@ use super::state::{Admin, Answer, Shared, bad_request};
 use crate::cache::{Located, Problem, Purpose};
 use crate::policy::range::{Ranges, Spec};
 use crate::server::Peer;
+use crate::upkeep::walk::{self, Choice, Selection};
 use crate::upkeep::{self, JobInfo, JobKind, JobPermit, PinInfo};
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -22,6 +23,12 @@ pub struct PrefetchRequest {
     /// `FIRST-LAST` (inclusive), `FIRST-` or `-COUNT`, for each object.
     #[schema(pattern = "^([0-9]+-[0-9]*|-[0-9]+)$", example = "0-1048575")]
     pub range: Option<String>,
+    /// Take each object as a collection: a prefix, a directory, a playlist or a Hub repository.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub recursive: Option<Choice>,
+    /// With `recursive`: only count, into each job's `total_objects` and `total_bytes`.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub dry_run: bool,
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -30,6 +37,12 @@ pub struct PinRequest {
     /// Proxy paths or origin URLs.
     #[schema(min_items = 1, example = json!(["/film.mp4"]))]
     pub objects: Vec<String>,
+    /// Take each object as a collection: a prefix, a directory, a playlist or a Hub repository.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub recursive: Option<Choice>,
+    /// With `recursive`: only count, into each job's `total_objects` and `total_bytes`.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub dry_run: bool,
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -54,6 +67,21 @@ pub fn parse_range(text: &str) -> Result<Spec, Problem> {
         [spec] => Ok(spec),
         _ => Err(bad_request("write one range as FIRST-LAST, inclusive, such as 0-1023")),
     }
+}
+
+fn check_recursion(choice: Option<&Choice>, is_dry_run: bool) -> Result<(), Problem> {
+    const MOST: usize = 256;
+    let Some(Choice { include, exclude, .. }) = choice else {
+        return if is_dry_run { Err(bad_request("dry_run needs recursive")) } else { Ok(()) };
+    };
+    if include.len() + exclude.len() > MOST
+        || include.iter().chain(exclude).any(|pattern| pattern.len() > MOST)
+    {
+        return Err(bad_request(format!(
+            "give at most {MOST} patterns, of at most {MOST} bytes each"
+        )));
+    }
+    Ok(())
 }
 
 impl Admin {
@@ -86,7 +114,22 @@ pub async fn prefetch(
     Json(request): Json<PrefetchRequest>,
 ) -> Accepted {
     let range = request.range.as_deref().map(parse_range).transpose()?;
+    check_recursion(request.recursive.as_ref(), request.dry_run)?;
+    if range.is_some() && request.recursive.is_some() {
+        return Err(bad_request("a collection is fetched whole; leave out the range"));
+    }
     let start = |(object, permit): (Located, JobPermit)| {
+        if let Some(choice) = request.recursive.clone() {
+            return walk::prefetch(
+                &admin.engine,
+                &object,
+                choice,
+                JobKind::Prefetch,
+                request.dry_run,
+                permit,
+            )
+            .info();
+        }
         upkeep::prefetch(
             &admin.engine,
             object.request(range, Purpose::Prefetch, HeaderMap::new()),
@@ -107,16 +150,51 @@ pub async fn pin(
     Extension(peer): Extension<Peer>,
     Json(request): Json<PinRequest>,
 ) -> Accepted {
-    let jobs = admin.upkeep.pins.pin(admin.enqueue(&request.objects, peer).await?).await?;
+    check_recursion(request.recursive.as_ref(), request.dry_run)?;
+    let (objects, pins) = (admin.enqueue(&request.objects, peer).await?, &admin.upkeep.pins);
+    let mut jobs = Vec::new();
+    match request.recursive {
+        None => jobs = pins.pin(objects).await?,
+        Some(choice) => {
+            for (root, permit) in objects {
+                let choice = choice.clone();
+                jobs.push(if request.dry_run {
+                    walk::prefetch(&admin.engine, &root, choice, JobKind::Pin, true, permit)
+                } else {
+                    let selection = Selection { choice, ..Selection::default() };
+                    pins.collections().await.pin(root, selection, permit).await?
+                });
+            }
+        }
+    }
     let jobs = jobs.iter().map(|job| job.info()).collect();
     Ok((StatusCode::ACCEPTED, Json(JobList { jobs })))
 }
 
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct PinQuery {
+    /// If true, only collections.
+    #[param(nullable = false)]
+    collections: Option<bool>,
+    /// Only pins at or below this proxy path or origin URL.
+    #[param(nullable = false)]
+    below: Option<String>,
+}
+
 /// The pins
-#[utoipa::path(get, path = "/v1/pins", responses((status = OK, description = "The pins", body = PinList)))]
-pub async fn pins(State(admin): Shared) -> Answer<PinList> {
+#[utoipa::path(get, path = "/v1/pins", params(PinQuery), responses((status = OK, description = "The pins", body = PinList)))]
+pub async fn pins(State(admin): Shared, Query(query): Query<PinQuery>) -> Answer<PinList> {
     admin.ready().await?;
-    Ok(Json(PinList { pins: admin.upkeep.pins.list().await }))
+    let mut pins = match query.collections {
+        Some(true) => admin.upkeep.pins.collections().await.list(),
+        _ => admin.upkeep.pins.list().await,
+    };
+    if let Some(root) = query.below {
+        let root = admin.engine.locate(&root).map_or(root, |root| root.name());
+        pins.retain(|pin| crate::config::below(&pin.object, root.trim_end_matches('/')).is_some());
+    }
+    Ok(Json(PinList { pins }))
 }
 
 /// Let a pinned object be evicted again
@@ -127,8 +205,12 @@ pub async fn unpin(
 ) -> Answer<Unpinned> {
     admin.ready().await?;
     let pins = &admin.upkeep.pins;
-    let was_pinned =
-        pins.unpin_named(&object).await? || pins.unpin(&admin.engine.locate(&object)?).await?;
+    let was_pinned = pins.unpin_named(&object).await?
+        || match admin.engine.locate(&object) {
+            // A recording's name need not be a path.
+            Err(_) if !object.trim().is_empty() && !object.contains('/') => false,
+            located => pins.unpin(&located?).await?,
+        };
     if !was_pinned {
         return Err(Problem::new(StatusCode::NOT_FOUND, format!("{object} is not pinned")));
     }

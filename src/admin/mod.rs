@@ -9,6 +9,7 @@ pub mod objects;
 mod openapi;
 mod prometheus;
 pub mod remove;
+mod runs;
 mod state;
 pub mod stats;
 pub mod token;
@@ -30,6 +31,7 @@ use tower_service::Service;
 
 use crate::cache::{Body, Engine, Problem, Response};
 use crate::origin::Failure;
+use crate::server::runs::Runs;
 use crate::server::{Handler, Peer};
 use crate::upkeep::Upkeep;
 use hash_cache::HashCache;
@@ -58,8 +60,15 @@ impl Api {
         Self { routes: operations.merge(dashboard::files()).with_state(admin.clone()), admin }
     }
 
+    pub fn with_runs(self, runs: Arc<Runs>) -> Self {
+        Self { routes: self.routes.merge(runs::routes(runs)), ..self }
+    }
+
     fn admits(&self, request: &http::Request<Incoming>, peer: Peer) -> bool {
         let path = request.uri().path();
+        if path.starts_with(runs::PREFIX) {
+            return peer == Peer::Local;
+        }
         // Only the cache's owner can open the socket.
         peer == Peer::Local
             || openapi::OPEN_PATHS.contains(&path)

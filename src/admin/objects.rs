@@ -11,7 +11,7 @@ use utoipa::{IntoParams, ToSchema};
 use wildmatch::WildMatch;
 
 use super::state::{Admin, Answer, Shared, bad_request};
-use crate::cache::{Engine, Problem};
+use crate::cache::{Engine, Problem, is_hidden};
 use crate::clock;
 use crate::policy::digest::Checksums;
 use crate::policy::freshness::Freshness;
@@ -152,8 +152,7 @@ fn summary(engine: &Engine, version: &VersionHandle) -> Summary {
     let length = version.length();
     let cached_bytes = spans.iter().map(|span| span.end - span.start).sum();
     let rules = engine
-        .origins
-        .iter()
+        .all_origins()
         .map(|origin| &origin.namespace)
         .find(|namespace| namespace.label() == &*entry.namespace);
     let ttl = rules.map_or(0, |namespace| {
@@ -251,8 +250,16 @@ pub async fn list(State(admin): Shared, Query(query): Query<ListQuery>) -> Answe
             read_mark(text).ok_or_else(|| bad_request("after must be the next of an earlier page"))
         })
         .transpose()?;
+    // A collection is one pin, and stands for its members.
+    let is_listed = (query.pinned == Some(true) && pattern.is_empty())
+        .then(|| admin.upkeep.pins.is_listed_alone());
     let list = move |engine: &Engine| {
-        let matches = name_matcher(pattern);
+        let is_named = name_matcher(pattern);
+        let matches = |name: &str| {
+            !is_hidden(name)
+                && is_named(name)
+                && is_listed.as_ref().is_none_or(|is_listed| is_listed(name))
+        };
         let sort = query.sort.unwrap_or_default();
         let reverse = query.reverse.unwrap_or(false);
         let (marks, total, more) = engine.store.page(&store::Query {
@@ -282,12 +289,29 @@ pub async fn list(State(admin): Shared, Query(query): Query<ListQuery>) -> Answe
 }
 
 impl Admin {
+    /// For a pattern that is written as a proxy path or as an origin URL.
+    pub(super) fn pattern_matcher(
+        &self,
+        pattern: &str,
+        is_prefix: bool,
+    ) -> Result<impl Fn(&str) -> bool + use<>, Problem> {
+        if is_prefix || !pattern.contains(['*', '?']) || pattern.len() > MAX_PATTERN {
+            return Err(bad_request(format!(
+                "a pattern has * or ?, at most {MAX_PATTERN} bytes, and does not go with prefix"
+            )));
+        }
+        let as_path =
+            self.engine.origins.iter().find_map(|origin| origin.namespace.proxy_path(pattern));
+        let matches = name_matcher(as_path.unwrap_or_else(|| pattern.into()));
+        Ok(move |name: &str| !is_hidden(name) && matches(name))
+    }
+
     /// An object's URL and its versions, of which there is at least one.
     pub(super) async fn stored(
         &self,
         object: &str,
     ) -> Result<(String, Vec<VersionHandle>), Problem> {
-        let located = self.engine.locate(object)?;
+        let located = self.engine.locate_stored(object).await?;
         let entry = self.engine.entry(&located.origin, located.target.as_str()).await?;
         let versions = entry.all();
         match versions {

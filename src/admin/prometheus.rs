@@ -108,8 +108,7 @@ impl Page {
     fn traffic(&mut self, admin: &Admin) {
         let all: Vec<_> = admin
             .engine
-            .origins
-            .iter()
+            .all_origins()
             .map(|origin| (label("namespace", origin.namespace.label()), &*origin.traffic))
             .collect();
         let by_result = || {

@@ -8,7 +8,7 @@ use utoipa::ToSchema;
 
 use super::state::{Answer, Shared};
 use crate::cache::{Engine, Problem};
-use crate::upkeep::{Evicted, evict as evict_objects};
+use crate::upkeep::{Evicted, evict as evict_objects, evict_matching};
 
 #[derive(Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -19,6 +19,9 @@ pub struct EvictRequest {
     /// Take `object` as a prefix, which matches on whole path segments.
     #[serde(default)]
     pub prefix: bool,
+    /// Take `object` as a pattern with `*` and `?`, for a whole name.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub pattern: bool,
     /// Remove nothing now, but have it go first when room is needed.
     #[serde(default)]
     pub mark: bool,
@@ -30,6 +33,10 @@ pub struct EvictRequest {
 #[utoipa::path(post, path = "/v1/evict", request_body = EvictRequest, responses((status = OK, description = "What went", body = Evicted)))]
 pub async fn evict(State(admin): Shared, Json(request): Json<EvictRequest>) -> Answer<Evicted> {
     admin.ready().await?;
+    if request.pattern {
+        let matches = admin.pattern_matcher(&request.object, request.prefix)?;
+        return Ok(Json(evict_matching(&admin.engine, matches, request.mark).await?));
+    }
     let evicted =
         evict_objects(&admin.engine, &request.object, request.prefix, request.mark).await?;
     if !request.prefix && evicted.kept > 0 {

@@ -113,7 +113,7 @@ impl Admin {
             engine.on_disk(|store| (store.directories(), store.namespaces())).await?;
         let with_traffic = |usage: NamespaceUsage| {
             let own =
-                engine.origins.iter().filter(|origin| origin.namespace.label() == usage.prefix);
+                engine.all_origins().filter(|origin| origin.namespace.label() == usage.prefix);
             NamespaceStats { traffic: TrafficStats::of(own.map(|origin| &*origin.traffic)), usage }
         };
         let (pins, pinned_bytes) = self.upkeep.pins.count_and_bytes();
@@ -134,7 +134,7 @@ impl Admin {
                 size_bytes: engine.config.memory_cache,
                 served_bytes: engine.store.metrics.memory_served_bytes.get(),
             },
-            traffic: TrafficStats::of(engine.origins.iter().map(|origin| &*origin.traffic)),
+            traffic: TrafficStats::of(engine.all_origins().map(|origin| &*origin.traffic)),
             directories,
             namespaces: namespaces.into_iter().map(with_traffic).collect(),
         })

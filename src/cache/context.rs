@@ -24,6 +24,8 @@ pub struct Context {
     pub store: Arc<Store>,
     /// In the order of the namespaces: longest prefix first.
     pub origins: Vec<Arc<Origin>>,
+    /// For the commands of `run` and `env`. Each of them has a sibling of it.
+    pub runs_origin: Arc<Origin>,
     /// This process's name in Via, by which it knows its own requests.
     pub pseudonym: String,
     via: HeaderValue,
@@ -38,12 +40,18 @@ impl Context {
         let pseudonym = format!("rangecache-{}", hex::encode(random::<6>().unwrap_or_default()));
         let via = HeaderValue::try_from(format!("1.1 {pseudonym}"))
             .map_err(|error| OpenError::Network(error.to_string()))?;
-        let origins = config
+        let origins: Vec<_> = config
             .namespaces
             .iter()
             .map(|namespace| Arc::new(Origin::new(network.clone(), namespace.clone())))
             .collect();
+        let runs_origin =
+            Arc::new(match origins.iter().find(|origin| origin.namespace.is_url_mode()) {
+                Some(url_mode) => url_mode.for_runs(config.runs_namespace.clone()),
+                None => Origin::new(network, config.runs_namespace.clone()),
+            });
         Ok(Self {
+            runs_origin,
             store: Store::open(&config)?,
             origins,
             via,
@@ -58,6 +66,22 @@ impl Context {
     /// What this proxy adds to the Via of its requests.
     pub fn via(&self) -> HeaderValue {
         self.via.clone()
+    }
+
+    /// One for each namespace. That of commands counts once it is in use, unless it is URL mode's.
+    pub fn all_origins(&self) -> impl Iterator<Item = &Arc<Origin>> + Clone {
+        let is_used = self.runs_origin.traffic.requests.iter().any(|requests| requests.count() > 0);
+        self.origins
+            .iter()
+            .chain((is_used && !self.config.is_url_mode()).then_some(&self.runs_origin))
+    }
+
+    /// The proxy path of a URL, in `preferred` if it lies there.
+    pub fn proxy_path(&self, preferred: &Arc<Origin>, url: &str) -> Option<String> {
+        [preferred]
+            .into_iter()
+            .chain(&self.origins)
+            .find_map(|origin| origin.namespace.proxy_path(url))
     }
 
     /// The origin whose namespace holds a path.
@@ -89,16 +113,35 @@ impl Context {
 
     /// The entry for a proxy path, from memory or else from the index.
     pub async fn entry(&self, origin: &Origin, target: &str) -> Result<Arc<Entry>, Failure> {
-        let name = crate::policy::path::without_parameters(target, &origin.namespace.ignore_query);
-        if let Some(entry) = self.store.hot_entry(&name) {
+        let name = origin.without_ignored(target);
+        let Some(shared) = origin.presigned_name(target) else {
+            return self.entry_named(origin, &name).await;
+        };
+        // Format 1 named such an object with its signature, and a pin may still do so.
+        let own = Box::pin(self.entry_named(origin, &name)).await?;
+        if self.pinned(&own).is_some() {
+            Ok(own)
+        } else {
+            Box::pin(self.entry_named(origin, &shared)).await
+        }
+    }
+
+    /// The entry with this name, if it is in memory.
+    pub(super) fn hot_entry(store: &Store, origin: &Origin, name: &str) -> Option<Arc<Entry>> {
+        // A command's URL and a path under a root origin can be spelled alike.
+        store.hot_entry(name).filter(|entry| *entry.namespace == *origin.namespace.label())
+    }
+
+    async fn entry_named(&self, origin: &Origin, name: &str) -> Result<Arc<Entry>, Failure> {
+        if let Some(entry) = Self::hot_entry(&self.store, origin, name) {
             return Ok(entry);
         }
-        let (namespace, url) = (&origin.namespace, origin.namespace.identity(&name));
-        let entry = match self.store.entry_now(namespace.label(), &name, &url) {
+        let (namespace, url) = (&origin.namespace, origin.namespace.identity(name));
+        let entry = match self.store.entry_now(namespace.label(), name, &url) {
             Some(entry) => entry,
             None => {
                 Box::pin(self.store.opening()).await;
-                let (namespace, name) = (namespace.clone(), name.into_owned());
+                let (namespace, name) = (namespace.clone(), name.to_owned());
                 let load = move |store: &Store| store.entry(namespace.label(), &name, &url);
                 Box::pin(self.on_disk(load)).await?.map_err(Failure::local)?
             }

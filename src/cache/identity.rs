@@ -4,7 +4,7 @@ use super::request::Request;
 use crate::origin::Reply;
 use crate::policy::head::{Arrival, Head};
 use crate::policy::validator::{Validator, tells_files_apart};
-use crate::policy::{audience, fields};
+use crate::policy::{audience, content, fields};
 use crate::store::{UNKNOWN, Version};
 
 /// Whether a reply carries the very bytes of a version. `length` is that of the whole, if stated.
@@ -31,9 +31,10 @@ pub fn may_join(version: &Version, request: &Request, reply: &Reply) -> bool {
         Some(Validator::Etag(_)) => {
             audience::trusts_etag(&request.head, &stored, selector, rules, version.length())
         }
+        _ if content::digest_of(&stored.headers).is_some() => true,
         _ => audience::trusts_dates(&request.head, &stored, selector, rules),
     };
-    !head.directives.private
+    (!head.directives.private || stored.directives.private)
         && !head.directives.no_store
         && (is_proved || audience::is_marked_common(&head))
 }

@@ -8,8 +8,8 @@ use http::{HeaderMap, StatusCode, header};
 
 use super::context::Context;
 use super::listings::drop_listings_of;
-use super::locate::{Located, resource_of};
-use super::request::Request;
+use super::locate::resource_of;
+use super::request::{Located, Request};
 use crate::config::below;
 use crate::origin::{Failure, Origin, Reply};
 use crate::policy::spelling::{ancestors, loose};

@@ -8,12 +8,12 @@ use bytes::Bytes;
 use http::StatusCode;
 use xxhash_rust::xxh64::xxh64;
 
-use super::locate::Located;
+use super::document::{self, DocumentWriter};
+use super::request::Located;
 use crate::clock;
 use crate::policy::head::{Arrival, Head};
 use crate::policy::spelling::ancestors;
-use crate::policy::vary::Selector;
-use crate::store::{Description, Entry, Integrity, Pieces, Store};
+use crate::store::{Entry, Store};
 
 fn folder_name(folder: &str) -> String {
     format!("/../listings/{:016x}", xxh64(folder.as_bytes(), 0))
@@ -46,38 +46,21 @@ impl KeptListing {
     /// A listing that finds no room is simply not kept.
     pub fn keep(&self, store: &Store, document: Bytes, asked_at: u64) {
         let arrival = Arrival { asked_at, received_at: clock::now(), ..Arrival::default() };
-        let description = Description {
-            selector: Selector::ANY,
-            validator: None,
-            head: Head::new(
-                StatusCode::OK,
-                &Default::default(),
-                arrival,
-                &self.prefix.origin.namespace.rules,
-            ),
-            length: document.len() as u64,
-            integrity: Integrity::default(),
-        };
-        let Ok(version) = store.admit(&self.entry, self.generation, description, |_| true) else {
-            return;
-        };
-        let mut content = Pieces::default();
-        content.push(document);
-        if store.write(&version, 0, content).is_err() {
-            store.remove(&version);
-        }
+        let head = Head::new(
+            StatusCode::OK,
+            &Default::default(),
+            arrival,
+            &self.prefix.origin.namespace.rules,
+        );
+        let writer =
+            DocumentWriter::new(store, &self.entry, self.generation, head, document.len() as u64);
+        let _ = writer.and_then(|writer| writer.finish(store, document));
     }
 
     /// The document, and when it was asked for.
     pub fn read(&self, store: &Store) -> Option<(Bytes, u64)> {
-        let version = self.entry.find(|version| version.is_complete())?;
-        let (length, mut document) = (version.length(), Vec::new());
-        while (document.len() as u64) < length {
-            let piece =
-                store.server().read(&version, &(document.len() as u64..length), length).ok()??;
-            document.extend_from_slice(&piece.bytes);
-        }
-        store.record_use(&version, clock::now());
-        Some((document.into(), version.head.load().arrival.asked_at))
+        let (document, version) = document::read(store, &self.entry)?;
+        let asked_at = version.head.load().arrival.asked_at;
+        Some((document, asked_at))
     }
 }

@@ -8,7 +8,7 @@ use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 use super::context::Context;
-use super::request::{Purpose, Request};
+use super::request::{Located, Purpose, Request};
 use super::respond::Problem;
 use crate::config::{Namespace, Source, below, split_url};
 use crate::origin::Origin;
@@ -23,15 +23,6 @@ pub fn encode_typed(text: &str) -> String {
     const NEVER_RAW: &AsciiSet =
         &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`').add(b'#');
     utf8_percent_encode(text, NEVER_RAW).to_string()
-}
-
-/// A proxy path and the origin of its namespace.
-#[derive(Clone)]
-pub struct Located {
-    pub origin: Arc<Origin>,
-    pub target: PathAndQuery,
-    /// As `Request::token`.
-    pub token: Option<String>,
 }
 
 impl Context {
@@ -84,9 +75,40 @@ impl Context {
 
     /// The id of an object's entry, as the journal's files are named.
     pub fn entry_name(&self, object: &Located) -> String {
+        self.entry_id_of(object, &object.origin.entry_name(object.target.as_str()))
+    }
+
+    /// The same as format 1 had it, where a signature was part of a name.
+    pub fn former_entry_name(&self, object: &Located) -> String {
+        self.entry_id_of(object, &object.origin.without_ignored(object.target.as_str()))
+    }
+
+    fn entry_id_of(&self, object: &Located, name: &str) -> String {
         let namespace = &object.origin.namespace;
-        let name = path::without_parameters(object.target.as_str(), &namespace.ignore_query);
-        hex::encode(self.store.entry_id(namespace.label(), &namespace.identity(&name)).0)
+        hex::encode(self.store.entry_id(namespace.label(), &namespace.identity(name)).0)
+    }
+
+    /// As `locate`, or else as a URL that a command of `run` has read.
+    pub async fn locate_stored(&self, object: &str) -> Result<Located, Problem> {
+        let located = self.locate(object);
+        let url = path::canonical_url(&encode_typed(object.trim().trim_start_matches('/')));
+        if let Some(target) = url
+            .filter(|_| !self.config.is_url_mode())
+            .and_then(|url| format!("/{url}").parse::<PathAndQuery>().ok())
+            && !self.entry(&self.runs_origin, target.as_str()).await?.is_empty()
+        {
+            return Ok(Located { origin: self.runs_origin.clone(), target, token: None });
+        }
+        located
+    }
+
+    /// Where a link or a redirect in an object leads. None if that is under none of the origins.
+    pub fn locate_link(&self, from: &Located, link: &str) -> Option<Located> {
+        let url = path::resolve_link(&from.url(), link)
+            .or_else(|| link.contains("://").then(|| link.to_owned()))?;
+        let target =
+            self.proxy_path(&from.origin, &url).filter(|target| target.len() <= MAX_URL_BYTES)?;
+        self.resolve(target.parse().ok()?).ok()
     }
 
     /// Checks a proxy path and finds its namespace.
@@ -103,7 +125,8 @@ impl Context {
         if origin.namespace.is_url_mode() {
             let text = target.as_str().strip_prefix('/').unwrap_or_default();
             let usage = "put a URL after the first slash, as in /https://example.com/film.mp4, with any login in an Authorization header";
-            let url = path::canonical_url(text).ok_or_else(|| bad(usage))?;
+            let url =
+                path::canonical_url(&path::with_plain_colons(text)).ok_or_else(|| bad(usage))?;
             if url != text {
                 target = format!("/{url}").parse().map_err(|_| bad(usage))?;
             }
@@ -145,6 +168,16 @@ pub(super) fn resource_of(namespace: &Namespace, url: &str) -> String {
 }
 
 impl Located {
+    /// At the origin.
+    pub fn url(&self) -> String {
+        self.origin.namespace.origin_url(self.target.as_str())
+    }
+
+    /// Its proxy path, with no signature.
+    pub fn name(&self) -> String {
+        self.origin.presigned_name(self.target.as_str()).unwrap_or_else(|| self.target.to_string())
+    }
+
     /// What it names at the origin, the same through every namespace and in every spelling.
     pub fn resource(&self) -> String {
         let namespace = &self.origin.namespace;
@@ -174,15 +207,7 @@ impl Located {
         );
         let request_head =
             RequestHead::new(headers, &self.origin.namespace.rules).unwrap_or_default();
-        Arc::new(Request {
-            origin: self.origin.clone(),
-            method: Method::GET,
-            target: self.target.clone(),
-            head: request_head,
-            purpose,
-            piece_size: super::PieceSize::UNSHARED,
-            token: self.token.clone(),
-        })
+        Arc::new(Request::new(purpose, self.clone(), Method::GET, request_head))
     }
 }
 

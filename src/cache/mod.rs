@@ -6,6 +6,7 @@
 
 mod asking;
 mod context;
+mod document;
 mod fill;
 mod identity;
 mod invalidate;
@@ -24,25 +25,27 @@ use futures_util::StreamExt;
 use http::Method;
 
 pub use context::{Context, OpenError};
+pub use document::{DocumentWriter, is_hidden};
 pub use fill::{FlightInfo, OriginAccess, first_lacking};
 pub use invalidate::Written;
 pub use listings::KeptListing;
-pub use locate::{Located, MAX_URL_BYTES, encode_typed};
+pub use locate::{MAX_URL_BYTES, encode_typed};
 pub use lookup::{OpenObject, Unavailable};
 pub use relay::relayed;
-pub use request::{PieceSize, Purpose, Request};
+pub use request::{FromRun, Located, PieceSize, Purpose, Request};
 pub use respond::{
     Body, CacheStatus, IfUnreadable, Multipart, Outcome, Problem, Reader, Response,
     edit_multistatus, multistatus, precondition_response, set_content_range, unsatisfiable,
 };
 
 use crate::config::Config;
-use crate::origin::Upload;
+use crate::origin::{Failure, Upload};
+use crate::policy::head::Head;
 use crate::policy::range::Span;
 use crate::store::VersionHandle;
 use fill::Fills;
 use lookup::Lookups;
-use respond::Responder;
+use respond::{Responder, Serving};
 
 /// The cache as the layers above see it.
 pub struct Engine {
@@ -87,7 +90,7 @@ impl Engine {
     pub async fn answer(&self, request: Request, upload: Option<Upload>) -> Response {
         let (request, began) = (Arc::new(request), Instant::now());
         let is_read = matches!(request.method, Method::GET | Method::HEAD);
-        let response = if is_read && !request.head.is_signed() {
+        let response = if is_read && !request.head.is_verbatim() {
             self.lookups.answer(&request).await
         } else {
             Box::pin(relay::forward(&self.context, request.clone(), upload)).await
@@ -114,6 +117,20 @@ impl Engine {
         whole: bool,
     ) -> Result<OpenObject, Unavailable> {
         self.lookups.open_object(request, whole).await
+    }
+
+    /// Answers from a version that the caller has chosen, with nothing fetched. None if bytes are missing.
+    pub async fn answer_from(
+        &self,
+        request: Request,
+        version: VersionHandle,
+        head: Option<Head>,
+    ) -> Option<Response> {
+        let serving = Serving {
+            head: head.map(Arc::new),
+            ..Serving::new(version, Outcome::Hit.into(), Err(Failure::Offline))
+        };
+        self.responder.respond(&Arc::new(request), serving).await.ok()
     }
 
     pub fn reader(

@@ -59,7 +59,7 @@ pub async fn forward(
     // In a task of its own, so that a client who leaves cannot skip the invalidation.
     let exchange = context.spawn(async move {
         let call = request.as_sent(&shared);
-        let reply = if request.head.is_signed() {
+        let reply = if request.head.is_verbatim() {
             request.origin.forward_signed(call, upload).await
         } else {
             request.origin.forward(&call, upload).await
@@ -221,10 +221,11 @@ fn counted(
     frames: impl Stream<Item = Result<Frame<Bytes>, Failure>> + Send + 'static,
 ) -> Body {
     let traffic = (request.purpose == Purpose::Client).then(|| request.origin.traffic.clone());
+    let tally = request.tally.clone();
     Body::stream(frames.inspect_ok(move |frame| {
-        if let (Some(traffic), Some(data)) = (&traffic, frame.data_ref()) {
-            traffic.fetched_bytes.add(data.len() as u64);
-        }
+        let bytes = frame.data_ref().map_or(0, Bytes::len) as u64;
+        traffic.iter().for_each(|traffic| traffic.fetched_bytes.add(bytes));
+        tally.iter().for_each(|tally| tally.fetched_bytes.add(bytes));
     }))
 }
 

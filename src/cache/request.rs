@@ -8,13 +8,22 @@ use http::{HeaderValue, Method, header};
 
 use super::context::Context;
 use crate::config::{Namespace, Rules};
-use crate::metrics::Raised;
+use crate::metrics::{Raised, Tally};
 use crate::origin::{Download, Origin, OriginRequest};
-use crate::policy::range::Spec;
+use crate::policy::range::{Ranges, Spec};
 use crate::policy::request::RequestHead;
 use crate::policy::reuse::{self, Occasion, Reuse, Stored};
-use crate::policy::{audience, conditional, fields, path};
+use crate::policy::{audience, conditional, fields};
 use crate::store::{Entry, Role, Version, VersionHandle};
+
+/// A proxy path and the origin of its namespace.
+#[derive(Clone)]
+pub struct Located {
+    pub origin: Arc<Origin>,
+    pub target: PathAndQuery,
+    /// As `Request::token`.
+    pub token: Option<String>,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
@@ -38,6 +47,14 @@ impl PieceSize {
     pub const UNSHARED: Self = Self(512 << 10);
 }
 
+/// Marks a request of a command under `run` or `env`.
+#[derive(Clone)]
+pub struct FromRun {
+    pub tally: Arc<Tally>,
+    pub offline: bool,
+}
+
+#[derive(Clone)]
 pub struct Request {
     pub purpose: Purpose,
     pub origin: Arc<Origin>,
@@ -49,9 +66,40 @@ pub struct Request {
     pub token: Option<String>,
     /// Smaller for one of many streams on a connection, as each may be left holding a piece.
     pub piece_size: PieceSize,
+    pub tally: Option<Arc<Tally>>,
 }
 
 impl Request {
+    pub fn new(purpose: Purpose, object: Located, method: Method, mut head: RequestHead) -> Self {
+        let Located { origin, target, token } = object;
+        if origin.presigned_name(target.as_str()).is_some() {
+            head.add_presigned_url(target.as_str(), &origin.namespace.rules);
+        }
+        Self {
+            purpose,
+            origin,
+            method,
+            target,
+            head,
+            token,
+            piece_size: PieceSize::UNSHARED,
+            tally: None,
+        }
+    }
+
+    pub fn mark(&mut self, run: FromRun) {
+        (self.head.from_run, self.head.offline, self.tally) = (true, run.offline, Some(run.tally));
+    }
+
+    /// Makes it a request for all the bytes with no coding, and returns the ranges that it had.
+    pub fn widen_to_plain_whole(&mut self) -> Ranges {
+        for name in [header::RANGE, header::IF_RANGE] {
+            self.head.headers.remove(name);
+        }
+        self.head.headers.insert(header::ACCEPT_ENCODING, HeaderValue::from_static("identity"));
+        std::mem::take(&mut self.head.ranges)
+    }
+
     pub fn namespace(&self) -> &Namespace {
         &self.origin.namespace
     }
@@ -105,6 +153,9 @@ impl Request {
         let counter = if from_cache { &traffic.cached_bytes } else { &traffic.fetched_bytes };
         if self.purpose == Purpose::Client {
             counter.add(bytes as u64);
+        }
+        if let Some(tally) = &self.tally {
+            if from_cache { &tally.cached_bytes } else { &tally.fetched_bytes }.add(bytes as u64);
         }
     }
 
@@ -171,7 +222,7 @@ impl Request {
     /// Whether its URL has parameters, such as a signature, that are no part of the object's name.
     pub(super) fn has_ignored_query(&self) -> bool {
         let target = self.target.as_str();
-        path::without_parameters(target, &self.namespace().ignore_query) != target
+        self.origin.without_ignored(target) != target
     }
 
     /// Whether the origin sees this request as it would anyone's for the entry.
@@ -197,7 +248,7 @@ impl Request {
                 .and_then(|token| format!("Bearer {token}").parse().ok())
                 .map(|token| (header::AUTHORIZATION, token)),
         );
-        if !self.head.is_signed() {
+        if !self.head.is_verbatim() {
             headers.remove(header::HOST);
             headers.remove(header::EXPECT);
             if matches!(self.method, Method::GET | Method::HEAD) {
@@ -207,12 +258,11 @@ impl Request {
                 headers.insert(header::ACCEPT_ENCODING, HeaderValue::from_static("identity"));
             }
         }
+        let url = self.namespace().origin_url(self.target.as_str());
         OriginRequest {
-            method: self.method.clone(),
-            url: self.namespace().origin_url(self.target.as_str()),
-            headers,
-            resolved_url: None,
-            validators_of: None,
+            content_digest: self.head.content_digest.clone(),
+            is_background: matches!(self.purpose, Purpose::Prefetch | Purpose::Pin),
+            ..OriginRequest::new(self.method.clone(), url, headers)
         }
     }
 

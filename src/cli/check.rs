@@ -125,6 +125,7 @@ pub async fn hash(
     Hash { object, range, language, extension }: Hash,
     output: Output,
 ) -> Result<(), Exit> {
+    let range = super::jobs::in_bytes(&range);
     let result: SegmentHash =
         client.post("/v1/hash", &HashRequest { object, range, language, extension }).await?;
     output.show(&result, |result| printable(&result.hash) + "\n");

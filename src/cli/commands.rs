@@ -1,5 +1,7 @@
 //! The subcommands, and which function each one runs.
 
+use std::ffi::OsString;
+
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
 use super::client::{Client, Needs};
@@ -7,8 +9,9 @@ use super::exit::Exit;
 use super::flags::Flags;
 use super::output::Output;
 use super::process::runtime;
+use super::serve::Lifetime;
 use super::terminal::print;
-use super::{check, config, jobs, key, objects, remove, serve, stats, uploads};
+use super::{check, config, jobs, key, objects, remove, run, serve, stats, uploads};
 use crate::upkeep::JobKind;
 
 /// An encrypting HTTP cache for large files that fetches only the byte ranges it lacks
@@ -21,14 +24,28 @@ pub struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run a command with its downloads cached
+    #[command(after_help = "Examples:
+  rangecache run -- python train.py
+  rangecache run --pin deps -- pip download torch     then: rangecache run --offline -- pip download torch
+
+If no server runs on the cache directory, one is started, and takes the flags of `serve`.")]
+    Run(run::Run),
+    /// Print the variables that `run` sets, for a shell; it needs a running server
+    #[command(after_help = "Example:\n  eval \"$(rangecache env)\"")]
+    Env(Local<Nothing>),
     /// Run the proxy
     #[command(after_help = "Examples:
   rangecache serve                                  then: mpv http://localhost:7878/https://host/film.mp4
   rangecache serve --origin https://example.com     then: curl http://localhost:7878/file
   rangecache serve --origin /a=https://a.example --origin /b=https://b.example --max-size 50GB
 
-Each flag is also a variable (--max-size is RANGECACHE_MAX_SIZE) and a key in the --config file (max_size).")]
+Each flag is also a variable (--max-size is RANGECACHE_MAX_SIZE) and a key in the --config file (max_size).
+-h shows the main flags, and --help all of them.")]
     Serve(Flags<true>),
+    /// The server that `run` starts
+    #[command(hide = true)]
+    ServeRuns(Flags<true>),
     /// Show usage, hit ratios and transfers under way
     #[command(after_help = "Example:\n  rangecache stats --json")]
     Stats(Local<Nothing>),
@@ -54,20 +71,20 @@ Each flag is also a variable (--max-size is RANGECACHE_MAX_SIZE) and a key in th
     Hash(Local<check::Hash>),
     /// Fetch objects before they are asked for, and wait until that is done
     #[command(
-        after_help = "Examples:\n  rangecache prefetch /films/a.mp4 --range 0-9999999\n  rangecache prefetch --from list.txt"
+        after_help = "Examples:\n  rangecache prefetch /films/a.mp4 --range 0-10MB\n  rangecache prefetch --from list.txt"
     )]
     Prefetch(Local<jobs::Prefetch>),
     /// Keep objects available offline, and wait until they are whole
     #[command(
-        after_help = "Example:\n  rangecache pin /films/a.mp4 https://example.com/films/b.mp4"
+        after_help = "Examples:\n  rangecache pin /films/a.mp4 https://example.com/films/b.mp4\n  rangecache pin --recursive /films/a.m3u8 --rendition 720p"
     )]
-    Pin(Local<jobs::Objects>),
+    Pin(Local<jobs::Fetch>),
     /// Let pinned objects be evicted again
     #[command(after_help = "Example:\n  rangecache unpin /films/a.mp4")]
-    Unpin(Local<jobs::Objects>),
-    /// Remove an object, or all under a prefix
+    Unpin(Local<jobs::Unpin>),
+    /// Remove objects: by name, by pattern, or all under a prefix
     #[command(
-        after_help = "Examples:\n  rangecache evict /films/a.mp4\n  rangecache evict --prefix /films --mark"
+        after_help = "Examples:\n  rangecache evict /films/a.mp4 '*.iso'\n  rangecache evict --prefix /films --mark"
     )]
     Evict(Local<remove::Evict>),
     /// Evict the least useful data, down to the low watermark or to a size
@@ -77,6 +94,8 @@ Each flag is also a variable (--max-size is RANGECACHE_MAX_SIZE) and a key in th
     Uploads(Local<Nested<uploads::Command>>),
     /// Add, remove or list the keys that open the cache
     Key(Local<Nested<key::Command>>),
+    /// Replace the certificate authority that `run` and `env` use
+    Ca(Local<Nested<run::CaCommand>>),
     /// Write or check a configuration file
     Config(Local<Nested<config::Command>>),
     /// Print the dashboard's address, with its token
@@ -176,7 +195,16 @@ impl Cli {
     pub(super) fn run(self) -> Result<(), Exit> {
         use Needs::{Directory, Server};
         match self.command {
-            Command::Serve(flags) => serve::run(flags.config()?),
+            Command::Run(command) => run::run(command),
+            Command::Env(local) => {
+                let local = local.only_here()?;
+                run::env(&local.flags.config()?, Output { json: local.json })
+            }
+            Command::Ca(local) => run::replace_authority(&local.only_here()?.flags),
+            Command::Serve(flags) => serve::run(flags.config()?, Lifetime::UntilStopped),
+            Command::ServeRuns(flags) => {
+                serve::run(run::server_config(&flags)?, Lifetime::OfItsRuns)
+            }
             Command::Stats(local) => local.run_on_all(Directory, async |clients, _, output| {
                 stats::stats(clients, output).await
             }),
@@ -193,7 +221,7 @@ impl Cli {
             Command::Check(local) => local.run(Directory, check::check),
             Command::Hash(local) => local.run(Directory, check::hash),
             Command::Prefetch(local) => local.run(Server, async |client, own, output| {
-                jobs::fetch(client, JobKind::Prefetch, own.objects, own.range, output).await
+                jobs::fetch(client, JobKind::Prefetch, own.fetch, own.range, output).await
             }),
             Command::Pin(local) => local.run(Server, async |client, objects, output| {
                 jobs::fetch(client, JobKind::Pin, objects, None, output).await
@@ -225,6 +253,25 @@ impl Cli {
             }
         }
     }
+}
+
+/// Moves the flags that every subcommand takes from before its name to after it.
+pub fn with_subcommand_first(mut arguments: Vec<OsString>) -> Vec<OsString> {
+    const WITH_VALUE: [&str; 6] =
+        ["--config", "--cache-dir", "--key-file", "--admin-token-file", "--ca-file", "--node"];
+    let mut place = 1;
+    while let Some(argument) = arguments.get(place).map(|argument| argument.to_string_lossy()) {
+        place += match argument.split_once('=') {
+            Some((flag, _)) if WITH_VALUE.contains(&flag) => 1,
+            None if WITH_VALUE.contains(&&*argument) => 2,
+            None if argument == "--json" => 1,
+            _ => {
+                arguments[1..=place].rotate_right(1);
+                break;
+            }
+        };
+    }
+    arguments
 }
 
 fn write_man_pages(directory: &std::path::Path) -> Result<(), Exit> {

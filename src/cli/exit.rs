@@ -6,6 +6,8 @@ use crate::config::ConfigError;
 pub enum Exit {
     Usage(String),
     Failure(String),
+    /// All has been said, and only this code is left to pass on.
+    Code(u8),
 }
 
 impl Exit {

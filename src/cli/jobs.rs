@@ -11,11 +11,12 @@ use serde_json::json;
 
 use super::client::{Client, Refusal};
 use super::exit::Exit;
-use super::output::{Output, Table, progress_bar};
+use super::output::{Output, Table, counted, progress_bar};
 use super::terminal::printable;
-use crate::admin::jobs::{JobList, JobQuery, PinRequest, PrefetchRequest, Unpinned};
+use crate::admin::jobs::{JobList, JobQuery, PinList, PinRequest, PrefetchRequest, Unpinned};
 use crate::admin::objects::Named;
-use crate::config::{decode_text, show_size};
+use crate::config::{decode_text, parse_size, show_size};
+use crate::upkeep::walk::Choice;
 use crate::upkeep::{JobInfo, JobKind, JobState};
 
 const MAX_LIST_BYTES: u64 = 64 << 20;
@@ -71,18 +72,63 @@ impl Objects {
 }
 
 #[derive(Args)]
+pub struct Fetch {
+    #[command(flatten)]
+    objects: Objects,
+    /// All of an S3 prefix, a directory, a playlist or a Hub repository
+    #[arg(long, short)]
+    recursive: bool,
+    /// Only files whose path or name matches; * and ? are wildcards
+    #[arg(long, value_name = "PATTERN", requires = "recursive")]
+    include: Vec<String>,
+    /// Leave out the files and folders that match
+    #[arg(long, value_name = "PATTERN", requires = "recursive")]
+    exclude: Vec<String>,
+    /// One rendition of a playlist: best, worst, a height such as 720p, a bandwidth or a name
+    #[arg(long, requires = "recursive")]
+    rendition: Option<String>,
+    /// Only count the files and their size
+    #[arg(long, requires = "recursive")]
+    dry_run: bool,
+}
+
+#[derive(Args)]
 pub struct Prefetch {
     #[command(flatten)]
-    pub objects: Objects,
-    /// Only these bytes of each object: FIRST-LAST (inclusive), FIRST- or -COUNT
-    #[arg(long, allow_hyphen_values = true)]
+    pub fetch: Fetch,
+    /// Only these bytes of each object: FIRST-LAST (inclusive), FIRST- or -COUNT; 0-1MB is the first megabyte
+    #[arg(long, allow_hyphen_values = true, conflicts_with = "recursive")]
     pub range: Option<String>,
+}
+
+#[derive(Args)]
+pub struct Unpin {
+    #[command(flatten)]
+    objects: Objects,
+    /// Also every pin below each object; a collection goes whole with or without this
+    #[arg(long, short)]
+    recursive: bool,
+}
+
+/// A range in plain bytes. One that ends at a size with a unit stops short of that byte.
+pub fn in_bytes(range: &str) -> String {
+    let plain = || {
+        let (first, last) = range.split_once('-')?;
+        let number = |text: &str, is_end: bool| match text.trim() {
+            text if text.bytes().all(|byte| byte.is_ascii_digit()) => Some(text.to_owned()),
+            size => Some(parse_size(size).ok()?.checked_sub(is_end.into())?.to_string()),
+        };
+        Some(format!("{}-{}", number(first, false)?, number(last, !first.trim().is_empty())?))
+    };
+    plain().unwrap_or_else(|| range.into())
 }
 
 struct Batch<'a> {
     client: &'a Client,
     kind: JobKind,
     range: Option<String>,
+    recursive: Option<Choice>,
+    dry_run: bool,
     waiting: VecDeque<String>,
     running: BTreeMap<u64, JobInfo>,
     ended: Vec<JobInfo>,
@@ -90,10 +136,14 @@ struct Batch<'a> {
 
 impl Batch<'_> {
     async fn request_jobs(&self, objects: Vec<String>) -> Result<JobList, Refusal> {
+        let (recursive, dry_run) = (self.recursive.clone(), self.dry_run);
         match self.kind {
-            JobKind::Pin => self.client.post("/v1/pins", &PinRequest { objects }).await,
+            JobKind::Pin => {
+                self.client.post("/v1/pins", &PinRequest { objects, recursive, dry_run }).await
+            }
             JobKind::Prefetch => {
-                let request = PrefetchRequest { objects, range: self.range.clone() };
+                let request =
+                    PrefetchRequest { objects, range: self.range.clone(), recursive, dry_run };
                 self.client.post("/v1/prefetch", &request).await
             }
         }
@@ -132,6 +182,9 @@ impl Batch<'_> {
                         total_bytes: None,
                         error,
                         error_status,
+                        total_objects: None,
+                        done_objects: 0,
+                        note: None,
                     });
                 }
                 Err(refusal) => return Err(refusal),
@@ -163,7 +216,7 @@ impl Batch<'_> {
 
     async fn run(&mut self, output: Output) -> Result<(), Refusal> {
         let bar = progress_bar(
-            "{bar:30} {binary_bytes} of {binary_total_bytes}, {binary_bytes_per_sec}, {eta} left {msg}",
+            "{wide_bar} {binary_bytes}/{binary_total_bytes} {binary_bytes_per_sec} {eta} {msg}",
             output,
         );
         let count = self.waiting.len();
@@ -174,8 +227,15 @@ impl Batch<'_> {
             let all = || self.running.values().chain(&self.ended);
             bar.set_length(all().filter_map(|job| job.total_bytes).sum());
             bar.set_position(all().map(|job| job.done_bytes).sum());
-            bar.set_message(if count > 1 {
-                format!("({} of {count} objects)", self.ended.len())
+            let (done, total) = match self.recursive {
+                Some(_) => (
+                    all().map(|job| job.done_objects).sum(),
+                    all().filter_map(|job| job.total_objects).sum(),
+                ),
+                None => (self.ended.len() as u64, count as u64),
+            };
+            bar.set_message(if total > 1 {
+                format!("{done}/{total} files")
             } else {
                 String::new()
             });
@@ -188,10 +248,11 @@ impl Batch<'_> {
 pub async fn fetch(
     client: &Client,
     kind: JobKind,
-    objects: Objects,
+    Fetch { objects, recursive, include, exclude, rendition, dry_run }: Fetch,
     range: Option<String>,
     output: Output,
 ) -> Result<(), Exit> {
+    let range = range.as_deref().map(in_bytes);
     if let Some(Err(problem)) = range.as_deref().map(crate::admin::jobs::parse_range) {
         return Err(Exit::Usage(problem.detail));
     }
@@ -199,6 +260,8 @@ pub async fn fetch(
         client,
         kind,
         range,
+        recursive: recursive.then_some(Choice { include, exclude, rendition }),
+        dry_run,
         waiting: objects.read()?.into(),
         running: BTreeMap::new(),
         ended: Vec::new(),
@@ -206,7 +269,7 @@ pub async fn fetch(
     tokio::select! {
         finished = batch.run(output) => finished?,
         _ = tokio::signal::ctrl_c() => {
-            if kind == JobKind::Pin {
+            if kind == JobKind::Pin && !dry_run {
                 return Err(Exit::Failure("interrupted; accepted pins go on in the server until they are unpinned".into()));
             }
             for id in batch.running.keys() {
@@ -216,7 +279,7 @@ pub async fn fetch(
         }
     }
     let list = JobList { jobs: batch.ended };
-    output.show(&list, |list| render_jobs(&list.jobs, kind));
+    output.show(&list, |list| render_jobs(&list.jobs, kind, dry_run));
     outcome(&list.jobs)
 }
 
@@ -224,12 +287,20 @@ fn cause(job: &JobInfo) -> String {
     job.error.clone().unwrap_or("it was cancelled".into())
 }
 
-fn render_jobs(jobs: &[JobInfo], kind: JobKind) -> String {
-    let done = if kind == JobKind::Pin { "pinned" } else { "fetched" };
+fn render_jobs(jobs: &[JobInfo], kind: JobKind, is_dry_run: bool) -> String {
+    let done = match (kind, is_dry_run) {
+        (JobKind::Pin, false) => "pinned",
+        (JobKind::Pin, true) => "would pin",
+        (JobKind::Prefetch, false) => "fetched",
+        (JobKind::Prefetch, true) => "would fetch",
+    };
     let mut table = Table::new(&["", ">", "", ""]);
     for job in jobs {
         if job.state == JobState::Done {
-            table.row([done.into(), show_size(job.done_bytes), job.object.clone(), String::new()]);
+            let bytes = job.total_bytes.filter(|_| is_dry_run).unwrap_or(job.done_bytes);
+            let count = job.total_objects.map(|count| counted(count, "file"));
+            let remarks: Vec<_> = count.into_iter().chain(job.note.clone()).collect();
+            table.row([done.into(), show_size(bytes), job.object.clone(), remarks.join("; ")]);
         } else if jobs.len() > 1 {
             table.row(["failed".into(), String::new(), job.object.clone(), cause(job)]);
         }
@@ -247,10 +318,23 @@ fn outcome(jobs: &[JobInfo]) -> Result<(), Exit> {
     }
 }
 
-pub async fn unpin(client: &Client, objects: Objects, output: Output) -> Result<(), Exit> {
-    let mut unpinned = Vec::new();
-    let mut refusals = Vec::new();
-    for object in objects.read()? {
+/// The object itself if it is pinned or nothing is, and the pins below it.
+async fn with_pins_below(client: &Client, object: String) -> Result<Vec<String>, Refusal> {
+    let below: PinList = client.get("/v1/pins", &[("below", &object)]).await?;
+    let names: Vec<_> = below.pins.into_iter().map(|pin| pin.object).collect();
+    Ok(if names.is_empty() { vec![object] } else { names })
+}
+
+pub async fn unpin(client: &Client, unpin: Unpin, output: Output) -> Result<(), Exit> {
+    let (mut objects, mut unpinned, mut refusals) = (Vec::new(), Vec::new(), Vec::new());
+    for object in unpin.objects.read()? {
+        objects.extend(if unpin.recursive {
+            with_pins_below(client, object).await?
+        } else {
+            vec![object]
+        });
+    }
+    for object in objects {
         match client.delete::<Unpinned>("/v1/pins", &Named { object }).await {
             Ok(done) => unpinned.push(done.object),
             Err(refusal) => refusals.push(refusal),

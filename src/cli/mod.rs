@@ -15,6 +15,7 @@ mod objects;
 mod output;
 mod process;
 mod remove;
+mod run;
 mod serve;
 mod stats;
 mod terminal;
@@ -33,18 +34,20 @@ use terminal::printable;
 
 /// Runs the command that the arguments name.
 pub fn main() -> ExitCode {
-    let outcome = match Cli::try_parse() {
-        Ok(cli) => cli.run(),
-        Err(error)
-            if !error.use_stderr()
-                || error.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand =>
-        {
-            error.exit()
-        }
-        Err(error) => Err(Exit::Usage(one_line(&error))),
-    };
+    let outcome =
+        match Cli::try_parse_from(commands::with_subcommand_first(std::env::args_os().collect())) {
+            Ok(cli) => cli.run(),
+            Err(error)
+                if !error.use_stderr()
+                    || error.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand =>
+            {
+                error.exit()
+            }
+            Err(error) => Err(Exit::Usage(one_line(&error))),
+        };
     let (code, message) = match outcome {
         Ok(()) => return ExitCode::SUCCESS,
+        Err(Exit::Code(code)) => return ExitCode::from(code),
         Err(Exit::Failure(message)) => (1, message),
         Err(Exit::Usage(message)) => (2, message),
     };

@@ -48,6 +48,8 @@ struct Page {
     /// These may have no version to list yet.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     unfinished_pins: Vec<PinInfo>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    collections: Vec<PinInfo>,
 }
 
 pub async fn ls(client: &Client, ls: Ls, output: Output) -> Result<(), Exit> {
@@ -67,13 +69,20 @@ pub async fn ls(client: &Client, ls: Ls, output: Output) -> Result<(), Exit> {
         listing.objects.extend(page.objects);
         listing.next = page.next;
     }
-    let mut unfinished_pins = Vec::new();
+    let (mut unfinished_pins, mut collections) = (Vec::new(), Vec::new());
     if ls.pinned && query.pattern.is_none() && listing.next.is_none() {
-        unfinished_pins = client.get::<PinList>("/v1/pins", &()).await?.pins;
+        let pins = client.get::<PinList>("/v1/pins", &()).await?.pins;
+        (collections, unfinished_pins) = pins.into_iter().partition(|pin| pin.objects.is_some());
         unfinished_pins.retain(|pin| !pin.available || pin.error.is_some());
     }
-    output.show(&Page { listing, unfinished_pins }, |page| {
-        render_listing(&page.listing) + &render_unfinished(&page.unfinished_pins)
+    output.show(&Page { listing, unfinished_pins, collections }, |page| {
+        let has_only_collections = page.listing.objects.is_empty() && !page.collections.is_empty();
+        let objects =
+            if has_only_collections { String::new() } else { render_listing(&page.listing) };
+        let text = objects
+            + &render_collections(&page.collections)
+            + &render_unfinished(&page.unfinished_pins);
+        text.trim_start_matches('\n').into()
     });
     Ok(())
 }
@@ -102,10 +111,33 @@ fn render_listing(listing: &Listing) -> String {
     }
 }
 
+fn pin_state(pin: &PinInfo) -> String {
+    match (&pin.error, pin.percent) {
+        (_, Some(percent)) => format!("fetching, {}%", percent.floor()),
+        (Some(error), _) => error.clone(),
+        _ if pin.fetching => "fetching".into(),
+        _ if pin.available => "whole".into(),
+        _ => "not whole yet; a running server fetches the rest".into(),
+    }
+}
+
+fn render_collections(pins: &[PinInfo]) -> String {
+    let mut table = Table::new(&[">SIZE", ">OBJECTS", "COLLECTION", "STATE"]);
+    for pin in pins {
+        table.row([
+            show_size(pin.bytes),
+            pin.objects.unwrap_or(0).to_string(),
+            pin.object.clone(),
+            pin_state(pin),
+        ]);
+    }
+    if pins.is_empty() { String::new() } else { format!("\n{}", table.render()) }
+}
+
 fn render_unfinished(pins: &[PinInfo]) -> String {
     let mut table = Table::new(&["UNFINISHED PIN", "CAUSE"]);
     for pin in pins {
-        table.row([pin.object.clone(), pin.error.clone().unwrap_or("not fetched yet".into())]);
+        table.row([pin.object.clone(), pin_state(pin)]);
     }
     if pins.is_empty() { String::new() } else { format!("\n{}", table.render()) }
 }

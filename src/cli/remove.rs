@@ -2,7 +2,7 @@
 
 use clap::Args;
 
-use super::client::Client;
+use super::client::{Client, Refusal};
 use super::exit::Exit;
 use super::fleet::{self, Columns, sum};
 use super::output::{Output, counted};
@@ -12,8 +12,9 @@ use crate::upkeep::Evicted;
 
 #[derive(Args)]
 pub struct Evict {
-    /// A proxy path or an origin URL
-    object: String,
+    /// Proxy paths or origin URLs; one with * is a pattern, as for ls
+    #[arg(value_name = "OBJECT", required = true)]
+    objects: Vec<String>,
     /// Everything at or below OBJECT, on whole path segments
     #[arg(long)]
     prefix: bool,
@@ -24,11 +25,32 @@ pub struct Evict {
 
 pub async fn evict(
     clients: &[Client],
-    Evict { object, prefix, mark }: Evict,
+    Evict { objects, prefix, mark }: Evict,
     output: Output,
 ) -> Result<(), Exit> {
-    let wanted = EvictRequest { object, prefix, mark };
-    let request = async |client: &Client| client.post::<Evicted>("/v1/evict", &wanted).await;
+    let request = async |client: &Client| {
+        let (mut total, mut refusal) = (Evicted::default(), None);
+        for object in &objects {
+            let pattern = object.contains('*') && !prefix;
+            let wanted = EvictRequest { object: object.clone(), prefix, pattern, mark };
+            match client.post::<Evicted>("/v1/evict", &wanted).await {
+                Ok(Evicted { objects, bytes, kept }) => {
+                    total = Evicted {
+                        objects: total.objects + objects,
+                        bytes: total.bytes + bytes,
+                        kept: total.kept + kept,
+                    };
+                }
+                // One that cannot go does not keep the others.
+                Err(Refusal { status, detail }) => {
+                    let detail =
+                        if objects.len() > 1 { format!("{object}: {detail}") } else { detail };
+                    refusal.get_or_insert(Refusal { status, detail });
+                }
+            }
+        }
+        refusal.map_or(Ok(total), Err)
+    };
     let [client] = clients else {
         let cells = |all: &[&Evicted]| {
             vec![

@@ -2,6 +2,7 @@
 
 use std::fmt::Write as _;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::future::{OptionFuture, join};
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -14,23 +15,35 @@ use super::process::runtime;
 use super::terminal::print;
 use crate::admin::token::Token;
 use crate::admin::{Api, SOCKET_NAME};
-use crate::cache::Engine;
+use crate::cache::{Engine, OpenError};
 use crate::config::Config;
 use crate::platform;
+use crate::server::runs::Runs;
 use crate::server::{self, Certificate, Listener, Proxy, S3Service};
+use crate::store::StoreError;
 use crate::upkeep::Upkeep;
 
-pub fn run(config: Config) -> Result<(), Exit> {
+/// How a temporary server says that another has the directory.
+pub const IN_USE: u8 = 75;
+const WAIT_FOR_FIRST_RUN: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Lifetime {
+    UntilStopped,
+    OfItsRuns,
+}
+
+pub fn run(config: Config, lifetime: Lifetime) -> Result<(), Exit> {
     let log = Log::install(config.log_format, config.log_level);
     platform::raise_file_limit();
     let runtime = runtime()?;
-    let outcome = runtime.block_on(serve(config));
+    let outcome = runtime.block_on(serve(config, lifetime));
     runtime.shutdown_background();
     log.finish();
     outcome
 }
 
-async fn serve(config: Config) -> Result<(), Exit> {
+async fn serve(config: Config, lifetime: Lifetime) -> Result<(), Exit> {
     let stop = StopSignals {
         terminate: listen_for(SignalKind::terminate())?,
         interrupt: listen_for(SignalKind::interrupt())?,
@@ -39,10 +52,15 @@ async fn serve(config: Config) -> Result<(), Exit> {
         config.tls.as_ref().map(Certificate::open).transpose().map_err(Exit::Failure)?;
     tokio::spawn(reload_on(listen_for(SignalKind::hangup())?, certificate.clone()));
     // This locks the directory, so a second server stops here, before it touches a socket.
-    let engine = Engine::open(config).map_err(Exit::failure)?;
+    let engine = Engine::open(config).map_err(|error| match error {
+        OpenError::Store(StoreError::InUse(_)) if lifetime == Lifetime::OfItsRuns => {
+            Exit::Code(IN_USE)
+        }
+        error => Exit::failure(error),
+    })?;
     let outcome = match Listeners::bind(&engine.config, certificate.as_ref()) {
         Ok(listeners) => {
-            serve_until_stopped(&engine, listeners, stop).await;
+            serve_until_stopped(&engine, listeners, stop, lifetime).await;
             Ok(())
         }
         Err(error) => Err(Exit::Failure(error)),
@@ -60,19 +78,31 @@ struct StopSignals {
     interrupt: Signal,
 }
 
-async fn serve_until_stopped(engine: &Arc<Engine>, listeners: Listeners, mut stop: StopSignals) {
+async fn serve_until_stopped(
+    engine: &Arc<Engine>,
+    listeners: Listeners,
+    mut stop: StopSignals,
+    lifetime: Lifetime,
+) {
     let upkeep = Upkeep::new(engine);
     upkeep.start(engine);
+    let draining = CancellationToken::new();
+    let proxy = Proxy::new(engine, upkeep.clone());
+    let s3 =
+        engine.config.s3_listener.as_ref().map(|settings| S3Service::new(engine, &proxy, settings));
+    let s3_url = listeners.s3.as_ref().map(|listener| server::reachable(&listener.place()));
+    let is_temporary = lifetime == Lifetime::OfItsRuns;
+    let runs = Runs::new(&proxy, s3.clone().zip(s3_url), is_temporary, draining.clone());
+    runs.resume().await;
     print(&listeners.banner(&engine.config));
     let _ = sd_notify::notify(&[sd_notify::NotifyState::Ready]);
 
     // The admin API stays up while clients drain.
-    let api = Api::new(engine, upkeep.clone(), listeners.remote);
-    engine.spawn(server::serve(engine.clone(), api, listeners.admin, CancellationToken::new()));
-    let draining = CancellationToken::new();
-    let proxy = Proxy::new(engine, upkeep);
-    let s3 = engine.config.s3_listener.as_ref().zip(listeners.s3).map(|(settings, listener)| {
-        let service = S3Service::new(engine, &proxy, settings);
+    let api = Api::new(engine, upkeep, listeners.remote).with_runs(runs.clone());
+    let admin_ends = CancellationToken::new();
+    let admin = server::serve(engine.clone(), api, listeners.admin, admin_ends.clone());
+    let admin = engine.tasks.spawn(engine.stopping.clone().run_until_cancelled_owned(admin));
+    let s3 = s3.zip(listeners.s3).map(|(service, listener)| {
         server::serve(engine.clone(), service, vec![listener], draining.clone())
     });
     let data = server::serve(engine.clone(), proxy, listeners.data, draining.clone());
@@ -84,6 +114,12 @@ async fn serve_until_stopped(engine: &Arc<Engine>, listeners: Listeners, mut sto
             _ = stop.terminate.recv() => {}
             _ = stop.interrupt.recv() => {}
             _ = &mut server => return,
+            () = runs.all_ended(WAIT_FOR_FIRST_RUN) => {
+                // The last run has yet to hear how it went.
+                admin_ends.cancel();
+                let _ = tokio::time::timeout(Duration::from_secs(2), admin).await;
+                break;
+            }
         }
         tracing::info!("stopping");
         let _ = sd_notify::notify(&[sd_notify::NotifyState::Stopping]);

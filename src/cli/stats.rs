@@ -161,17 +161,17 @@ fn render_namespaces(stats: &Stats) -> String {
 
 fn render_flights(Flights { flights }: &Flights) -> String {
     let mut table = Table::new(&[">RECEIVED", ">RATE", ">LEFT", ">READERS", "FETCHING"]);
-    for flight in flights {
-        let left = flight
-            .seconds_left
-            .filter(|_| !flight.resting)
-            .map_or("-".into(), |seconds| show_duration(seconds as u64));
+    let mut by_object = std::collections::BTreeMap::<_, Vec<_>>::new();
+    flights.iter().for_each(|flight| by_object.entry(&flight.object).or_default().push(flight));
+    for (object, flights) in by_object {
+        let moving = flights.iter().filter(|flight| !flight.resting);
+        let left = moving.filter_map(|flight| flight.seconds_left).reduce(f64::max);
         table.row([
-            show_size(flight.received_bytes),
-            format!("{}/s", show_size(flight.bytes_per_second)),
-            left,
-            flight.readers.to_string(),
-            flight.object.clone(),
+            show_size(flights.iter().map(|flight| flight.received_bytes).sum()),
+            format!("{}/s", show_size(flights.iter().map(|flight| flight.bytes_per_second).sum())),
+            left.map_or("-".into(), |seconds| show_duration(seconds as u64)),
+            flights.iter().map(|flight| flight.readers).max().unwrap_or(0).to_string(),
+            object.clone(),
         ]);
     }
     if flights.is_empty() { String::new() } else { format!("\n{}", table.render()) }

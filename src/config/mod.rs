@@ -38,7 +38,7 @@ pub(crate) use template::template;
 pub(crate) use values::{
     AllowedHost, LogFormat, LogLevel, Redirects, ValidatorChoice, has_valid_port, show_size,
 };
-use values::{Count, FileMode, Listen, Rate, Size, Timeout};
+use values::{Count, FileMode, Listen, PageOrigin, Rate, Size, Timeout, Value};
 pub(crate) use values::{parse_duration, parse_size};
 pub(crate) use yaml::decode as decode_text;
 
@@ -47,6 +47,11 @@ pub(crate) use yaml::decode as decode_text;
 pub struct Config {
     /// Longest prefix first.
     pub(crate) namespaces: Vec<Arc<Namespace>>,
+    pub(crate) runs_namespace: Arc<Namespace>,
+    /// A server that `run` starts must not make commands forget the usual server's origins.
+    pub(crate) leaves_last_run: bool,
+    pub(crate) allow_origins: Vec<String>,
+    pub(crate) tunnel_hosts: Vec<String>,
     pub(crate) listen: Option<SocketAddr>,
     pub(crate) socket: Option<PathBuf>,
     pub(crate) socket_mode: u32,
@@ -104,7 +109,10 @@ impl Config {
     }
 
     fn build(above: &[&Layer], file: &File) -> Result<Self, ConfigError> {
-        let layers = Layers(above.iter().copied().chain([&file.top]).collect());
+        Self::of_layers(Layers(above.iter().copied().chain([&file.top]).collect()), file)
+    }
+
+    fn of_layers(layers: Layers, file: &File) -> Result<Self, ConfigError> {
         let cache_dir =
             path_or_default(&layers, &key::CACHE_DIR, "XDG_CACHE_HOME", ".cache", "rangecache")?;
         let key_file = path_or_default(
@@ -119,7 +127,13 @@ impl Config {
         let namespaces = namespaces(&layers, file)?;
         let config = Self {
             s3_listener: S3Listener::new(&layers, &namespaces)?,
+            runs_namespace: Arc::new(Namespace::for_runs(&namespaces, &layers)?),
             namespaces,
+            leaves_last_run: false,
+            allow_origins: layers.each(&key::ALLOW_ORIGIN, |text, _| {
+                PageOrigin::read(text).map(|origin| origin.0)
+            })?,
+            tunnel_hosts: layers.list(&key::TUNNEL_HOSTS)?,
             listen: layers.get::<Listen>(&key::LISTEN)?.0.filter(|_| !socket_alone),
             socket,
             socket_mode: layers.get::<FileMode>(&key::SOCKET_MODE)?.0,

@@ -1,5 +1,6 @@
 //! A path prefix with its origin and its rules.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::ConfigError;
@@ -9,7 +10,7 @@ use super::layers::Layers;
 use super::secret::AddedHeader;
 use super::settings as key;
 use super::source::Source;
-use super::values::{Count, Redirects, Size, Timeout, ValidatorChoice};
+use super::values::{Count, Rate, Redirects, Size, Timeout, ValidatorChoice};
 
 /// A namespace's departures from what the origin's headers say.
 #[derive(Clone, Debug)]
@@ -20,6 +21,27 @@ pub struct Rules {
     pub validator: ValidatorChoice,
     pub cache_private: bool,
     pub store_set_cookie: bool,
+    pub share_authorised: bool,
+    pub not_found_max_age: Option<Duration>,
+    pub stale_if_error: Option<Duration>,
+    pub ignore_no_cache: bool,
+}
+
+impl Rules {
+    /// What the origin says, and no more.
+    #[cfg_attr(not(test), allow(dead_code, reason = "for tests and the fuzz targets"))]
+    pub const NONE: Self = Self {
+        default_max_age: None,
+        force_max_age: None,
+        revalidate_grace: Duration::ZERO,
+        validator: ValidatorChoice::Etag,
+        cache_private: false,
+        store_set_cookie: false,
+        share_authorised: false,
+        not_found_max_age: None,
+        stale_if_error: None,
+        ignore_no_cache: false,
+    };
 }
 
 #[derive(Clone, Debug)]
@@ -42,6 +64,11 @@ pub struct Namespace {
     pub queue_timeout: Duration,
     pub origin_connections: usize,
     pub redirects: Redirects,
+    /// Bytes a second.
+    pub origin_rate: Option<u64>,
+    pub rewrites_playlists: bool,
+    /// Set in the one namespace that serves the commands of `run` and `env`.
+    pub label_for_runs: Option<&'static str>,
 }
 
 impl Namespace {
@@ -78,6 +105,10 @@ impl Namespace {
                 validator: layers.get(&key::VALIDATOR)?,
                 cache_private: layers.get(&key::CACHE_PRIVATE)?,
                 store_set_cookie: layers.get(&key::STORE_SET_COOKIE)?,
+                share_authorised: layers.optional(&key::SHARE_AUTHORISED)?.unwrap_or(false),
+                not_found_max_age: layers.optional(&key::NOT_FOUND_MAX_AGE)?,
+                stale_if_error: layers.optional(&key::STALE_IF_ERROR)?,
+                ignore_no_cache: layers.get(&key::IGNORE_NO_CACHE)?,
             },
             ignore_query: layers.list(&key::IGNORE_QUERY)?,
             weight: layers.get::<Count>(&key::WEIGHT)?.0,
@@ -89,12 +120,44 @@ impl Namespace {
             queue_timeout: layers.get(&key::QUEUE_TIMEOUT)?,
             origin_connections: layers.get::<Count>(&key::ORIGIN_CONNECTIONS)?.0,
             redirects: layers.get(&key::REDIRECTS)?,
+            origin_rate: layers.optional::<Rate>(&key::ORIGIN_RATE)?.map(|rate| rate.0),
+            rewrites_playlists: layers.get(&key::REWRITE_PLAYLISTS)?,
+            label_for_runs: None,
         })
+    }
+
+    /// Any URL, for the commands of `run` and `env`. It shares URL mode's objects and rules. Rules
+    /// that were set for an origin are not meant for the whole web.
+    pub(super) fn for_runs(others: &[Arc<Self>], layers: &Layers) -> Result<Self, ConfigError> {
+        let root = others.iter().find(|other| other.prefix.is_empty());
+        let mut own = match root.filter(|root| root.is_url_mode()) {
+            Some(url_mode) => (**url_mode).clone(),
+            None => Self::new(String::new(), Source::AnyUrl, &Layers(Vec::new()))?,
+        };
+        own.label_for_runs =
+            Some(if root.is_none_or(|root| root.is_url_mode()) { "/" } else { "run" });
+        own.rules.share_authorised = layers.optional(&key::SHARE_AUTHORISED)?.unwrap_or(true);
+        own.rules.revalidate_grace = layers.get(&key::REVALIDATE_GRACE)?;
+        own.redirects = Redirects::Never;
+        // A command has its own time limits, and may hold many streams open that say nothing for long.
+        if !layers.is_set(&key::READ_TIMEOUT) {
+            own.read_timeout = Duration::from_secs(3600);
+        }
+        if !layers.is_set(&key::ORIGIN_CONNECTIONS) {
+            own.origin_connections = 1024;
+        }
+        own.queue_timeout = own.queue_timeout.max(Duration::from_secs(60));
+        Ok(own)
+    }
+
+    /// Whether its clients choose the hosts, and are not trusted with private ones.
+    pub fn is_guarded(&self) -> bool {
+        self.is_url_mode() && self.label_for_runs.is_none()
     }
 
     /// The prefix as people see it, and as the index records it.
     pub fn label(&self) -> &str {
-        if self.prefix.is_empty() { "/" } else { &self.prefix }
+        if self.prefix.is_empty() { self.label_for_runs.unwrap_or("/") } else { &self.prefix }
     }
 
     /// Whether requests to the origin carry secrets that the client did not send.

@@ -81,6 +81,10 @@ settings! {
             "Holds the bearer token for that address; made if missing. Default: the key file's path with .admin-token added";
         ALLOW_HOST "allow_host" Server Many("HOST[:PORT]|CIDR"), Example("nas.lan"),
             "Private, loopback or link-local destination that URL mode and redirects may reach";
+        ALLOW_ORIGIN "allow_origin" Server Many("SCHEME://HOST[:PORT]"), Example("http://localhost:5173"),
+            "Web page that may read through the cache, with CORS";
+        TUNNEL_HOSTS "tunnel_hosts" Server Many("HOST[:PORT]"), Example("*.bank.example"),
+            "Host whose HTTPS passes untouched and uncached under run and env; * matches anything";
         OFFLINE "offline" Server Switch, Default("false"),
             "Never contact an origin: serve what is stored, however stale";
         MAX_CONNECTIONS "max_connections" Server One("COUNT"), Default("10000"),
@@ -147,6 +151,10 @@ settings! {
             "Requests under way at once to one origin host";
         QUEUE_TIMEOUT "queue_timeout" Namespace One("DURATION"), Default("2s"),
             "Time a request waits for one of those connections before it gets 429";
+        ORIGIN_RATE "origin_rate" Namespace One("SIZE"), Example("10MB"),
+            "Most that is received from a namespace's origin in a second. Clients go before prefetches and pins";
+        REWRITE_PLAYLISTS "rewrite_playlists" Namespace Switch, Default("true"),
+            "Point the links in HLS and DASH playlists at the cache, and fetch segments ahead of a player";
         REDIRECTS "redirects" Namespace One("cross-origin|always|never"), Default("cross-origin"),
             "Which redirects are followed and cached under the first URL";
         MIRRORS "mirrors" Namespace Many("URL"), Example("https://mirror.example.com/files"),
@@ -162,13 +170,21 @@ settings! {
         FORCE_MAX_AGE "force_max_age" Namespace One("DURATION"), Example("30d"),
             "Lifetime of every storable success, whatever the origin states";
         REVALIDATE_GRACE "revalidate_grace" Namespace One("DURATION"), Default("0s"),
-            "Least time between two revalidations of one object";
+            "Least time between two revalidations of one object, and with share_authorised the life of one credential's grant";
+        NOT_FOUND_MAX_AGE "not_found_max_age" Namespace One("DURATION"), Example("5m"),
+            "Lifetime of a 404 or 410 that states none";
+        STALE_IF_ERROR "stale_if_error" Namespace One("DURATION"), Example("1d"),
+            "How long past its lifetime a response stands in for an origin that answers 5xx";
+        IGNORE_NO_CACHE "ignore_no_cache" Namespace Switch, Default("false"),
+            "Pay no heed to clients' no-cache, max-age and min-fresh";
         VALIDATOR "validator" Namespace One("etag|last-modified"), Default("etag"),
             "last-modified ignores ETags and knows a version by its date and length";
         IGNORE_QUERY "ignore_query" Namespace Many("NAME"), Example("X-Amz-*"),
             "Query parameter left out of the cache key; a final * matches any ending";
         CACHE_PRIVATE "cache_private" Namespace Switch, Default("false"),
             "Keep private and authorised responses, apart for each Authorization and Cookie value";
+        SHARE_AUTHORISED "share_authorised" Namespace Switch, Example("true"),
+            "Keep one copy of private and authorised responses, for each client that the origin confirms it for. Default: on only under run and env";
         STORE_SET_COOKIE "store_set_cookie" Namespace Switch, Default("false"),
             "Store Set-Cookie and send it to every client";
     }

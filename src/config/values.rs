@@ -102,6 +102,25 @@ impl Value for Duration {
     }
 }
 
+/// A web page's origin, as a browser sends it.
+pub struct PageOrigin(pub String);
+
+impl Value for PageOrigin {
+    fn read(text: &str) -> Result<Self, String> {
+        let text = text.trim_end_matches('/').to_ascii_lowercase();
+        let is_host = |host: &str| {
+            !host.contains(['*', '@']) && host.parse().is_ok_and(|host| has_valid_port(&host))
+        };
+        match text.split_once("://").filter(|(_, host)| is_host(host)) {
+            Some(("http", _)) => Ok(Self(text.strip_suffix(":80").unwrap_or(&text).into())),
+            Some(("https", _)) => Ok(Self(text.strip_suffix(":443").unwrap_or(&text).into())),
+            _ => Err(format!(
+                "{text:?} is not a page's origin; write one such as http://localhost:5173, with no path and no *"
+            )),
+        }
+    }
+}
+
 /// A duration that may not be zero.
 pub struct Timeout(pub Duration);
 

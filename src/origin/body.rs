@@ -17,6 +17,7 @@ use tokio::time::{Instant, Sleep};
 use super::connection::ReadLimit;
 use super::failure::{Failure, root_cause};
 use super::limit::{HostCapacity, Permit};
+use super::pacer::Pace;
 use crate::metrics::Traffic;
 
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
@@ -72,6 +73,7 @@ pub struct Download {
     stall: Pin<Box<Sleep>>,
     waiting: bool,
     traffic: Arc<Traffic>,
+    pub(super) pace: Option<Pace>,
 }
 
 impl Download {
@@ -92,6 +94,7 @@ impl Download {
             stall: Box::pin(tokio::time::sleep(timeout)),
             waiting: false,
             traffic,
+            pace: None,
         }
     }
 
@@ -115,19 +118,24 @@ impl Download {
 
     /// The whole body, if it ends soon, at this length and with no trailer. It can still be read afterwards.
     pub async fn peek_whole(&mut self, length: u64, patience: Duration) -> Option<Bytes> {
-        let mut pieces = Vec::new();
+        self.peek_within(length, patience).await.filter(|whole| whole.len() as u64 == length)
+    }
+
+    /// The same for any length up to `most`.
+    pub async fn peek_within(&mut self, most: u64, patience: Duration) -> Option<Bytes> {
+        let seen = self.peeked.iter().map(|frame| frame.as_ref().ok()?.data_ref().cloned());
+        let mut pieces = seen.collect::<Option<Vec<_>>>()?;
+        let mut left = most.checked_sub(pieces.iter().map(|piece| piece.len() as u64).sum())?;
         let gather = async {
-            let mut left = length;
-            while let Some(frame) = std::future::poll_fn(|context| self.poll_body(context)).await {
+            while !self.body.is_end_stream()
+                && let Some(frame) = std::future::poll_fn(|context| self.poll_body(context)).await
+            {
                 let piece = frame.as_ref().ok().and_then(Frame::data_ref).cloned();
                 self.peeked.push_back(frame);
                 left = left.checked_sub(piece.as_ref()?.len() as u64)?;
                 pieces.extend(piece);
-                if self.body.is_end_stream() {
-                    break;
-                }
             }
-            (left == 0).then_some(())
+            Some(())
         };
         tokio::time::timeout(patience, gather).await.ok()??;
         Some(if pieces.len() == 1 { pieces.swap_remove(0) } else { pieces.concat().into() })
@@ -149,11 +157,17 @@ impl Download {
         &mut self,
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
+        if let Some(pace) = &mut self.pace {
+            ready!(pace.poll_turn(context));
+        }
         if let Poll::Ready(frame) = Pin::new(&mut self.body).poll_frame(context) {
             self.waiting = false;
             self.permit.set_unread(true);
             let data = frame.as_ref().and_then(|frame| frame.as_ref().ok()?.data_ref());
             self.traffic.origin_bytes.add(data.map_or(0, |data| data.len() as u64));
+            if let Some(pace) = &mut self.pace {
+                pace.count(data.map_or(0, Bytes::len));
+            }
             let verdict = frame
                 .as_ref()
                 .and_then(|frame| frame.as_ref().ok()?.trailers_ref()?.get(TRANSFER_STATUS));

@@ -13,6 +13,10 @@ pub struct OriginRequest {
     pub resolved_url: Option<ResolvedUrl>,
     /// In a revalidation, where the validators came from. No other hop is sent them.
     pub validators_of: Option<Target>,
+    /// The SHA-256 that the content is expected to have, should the answer not name one.
+    pub content_digest: Option<bytes::Bytes>,
+    /// No client waits for it.
+    pub is_background: bool,
 }
 
 /// What redirects added to a reply.
@@ -64,6 +68,14 @@ impl ResolvedUrl {
 
 impl OriginRequest {
     pub fn new(method: http::Method, url: String, headers: http::HeaderMap) -> Self {
-        Self { method, url, headers, resolved_url: None, validators_of: None }
+        Self {
+            method,
+            url,
+            headers,
+            resolved_url: None,
+            validators_of: None,
+            content_digest: None,
+            is_background: false,
+        }
     }
 }

@@ -42,7 +42,7 @@ pub struct Dialler {
 }
 
 impl Dialler {
-    async fn dial(self, url: Uri) -> Result<OriginStream, BoxError> {
+    pub async fn dial(self, url: Uri) -> Result<OriginStream, BoxError> {
         let host = url.host().unwrap_or_default();
         let proxy = self.proxies.intercept(&url);
         let mut targets: Vec<_> =
@@ -123,6 +123,12 @@ pub struct OriginStream {
     stream: TokioIo<TcpStream>,
     forwarded: bool,
     public: bool,
+}
+
+impl OriginStream {
+    pub fn into_tcp(self) -> TcpStream {
+        self.stream.into_inner()
+    }
 }
 
 impl Connection for OriginStream {

@@ -9,9 +9,11 @@ mod dial;
 mod failure;
 mod head;
 mod limit;
+mod pacer;
 mod pelican;
 mod pool;
 mod race;
+mod raw;
 mod redirect;
 mod s3;
 mod spelling;
@@ -20,10 +22,12 @@ mod transport;
 mod url;
 mod verifier;
 
+use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use http::HeaderMap;
+use hyper_util::client::proxy::matcher::Matcher;
 use parking_lot::Mutex;
 
 pub use body::{BoxError, Download, TRANSFER_STATUS, Upload, upload_of};
@@ -31,6 +35,7 @@ pub use call::{OriginRequest, ResolvedUrl};
 pub use failure::{Failure, root_cause};
 pub use limit::HostCapacity;
 pub use pelican::{Directory, Pelican};
+pub use raw::{Handshake, Raw};
 use redirect::Follower;
 pub use s3::{
     ErrorDocument, Refusal as S3Refusal, S3, S3Call, is_bucket_name,
@@ -44,6 +49,8 @@ use url::parse_url;
 use crate::config::{BaseUrl, Namespace, Redirects, Source};
 use crate::metrics::Traffic;
 use crate::policy::storable::is_transient_error;
+use crate::policy::target::without_signature;
+use crate::policy::{content, path};
 
 /// How long a mirror stays first choice after the servers before it failed.
 const MIRROR_MEMORY: Duration = Duration::from_secs(30);
@@ -90,6 +97,51 @@ impl Origin {
         )
     }
 
+    /// URL mode's own connections, counters and rate, under the rules for commands.
+    pub fn for_runs(&self, namespace: Arc<Namespace>) -> Self {
+        self.sibling(self.transport.network.clone(), namespace)
+    }
+
+    /// The same for one command, with its own trust and outgoing proxies.
+    pub fn for_one_run(
+        &self,
+        tls: rustls::ClientConfig,
+        proxies: Option<Matcher>,
+        offline: bool,
+    ) -> Self {
+        self.sibling(self.transport.network_with(tls, proxies, offline), self.namespace.clone())
+    }
+
+    fn sibling(&self, network: Arc<Network>, namespace: Arc<Namespace>) -> Self {
+        let transport = Arc::new(self.transport.sibling(network, namespace.clone()));
+        Self {
+            transport,
+            kind: Kind::Http,
+            traffic: self.traffic.clone(),
+            namespace,
+            preferred: Mutex::new((0, Instant::now())),
+        }
+    }
+
+    pub fn raw(&self) -> Raw<'_> {
+        Raw(&self.transport)
+    }
+
+    /// A proxy path without the parameters that the namespace ignores.
+    pub fn without_ignored<'a>(&self, target: &'a str) -> Cow<'a, str> {
+        path::without_parameters(target, &self.namespace.ignore_query)
+    }
+
+    /// The name that a presigned URL shares with all others for its object.
+    pub fn presigned_name(&self, target: &str) -> Option<String> {
+        matches!(self.kind, Kind::Http).then(|| without_signature(&self.without_ignored(target)))?
+    }
+
+    /// What an object is stored under.
+    pub fn entry_name<'a>(&self, target: &'a str) -> Cow<'a, str> {
+        self.presigned_name(target).map_or_else(|| self.without_ignored(target), Cow::Owned)
+    }
+
     pub fn pelican(&self) -> Option<&Pelican> {
         if let Kind::Pelican(pelican) = &self.kind { Some(pelican) } else { None }
     }
@@ -116,6 +168,20 @@ impl Origin {
 
     /// A GET or HEAD, from whichever server answers.
     pub async fn fetch(&self, call: &OriginRequest) -> Result<Reply, Failure> {
+        let mut reply = self.fetch_anywhere(call).await?;
+        if let Some(pace) = &mut reply.body.pace {
+            pace.is_background = call.is_background;
+        }
+        if matches!((&self.kind, reply.status.as_u16()), (Kind::Http, 200 | 206))
+            && let Some(digest) =
+                content::named(&call.url, &reply.headers).or(call.content_digest.clone())
+        {
+            content::label(&mut reply.headers, &digest);
+        }
+        Ok(reply)
+    }
+
+    async fn fetch_anywhere(&self, call: &OriginRequest) -> Result<Reply, Failure> {
         if let Some(reply) = self.try_resolved_url(call).await {
             return Ok(reply);
         }
@@ -209,7 +275,7 @@ impl Origin {
             },
             method: call.method,
             headers: call.headers,
-            guarded: self.namespace.is_url_mode(),
+            guarded: self.namespace.is_guarded(),
         };
         self.transport.send(&hop, upload).await
     }
@@ -238,7 +304,7 @@ impl Origin {
             method: call.method.clone(),
             url,
             headers: self.headers_for(call, base)?,
-            guarded: namespace.is_url_mode(),
+            guarded: namespace.is_guarded(),
         })
     }
 

@@ -10,8 +10,9 @@ use crate::policy::cookies::Jar;
 use crate::policy::directives::Directives;
 use crate::policy::head::stated_lifetime;
 use crate::policy::header_kind::HeaderKind;
+use crate::policy::playlist::{has_playlist_name, has_playlist_type};
 use crate::policy::target::Target;
-use crate::policy::{date, fields, path};
+use crate::policy::{date, hub, path};
 
 pub const MAX_REDIRECTS: usize = 10;
 
@@ -189,9 +190,8 @@ fn record_hop(reply: &Reply, outside: bool, chain: &mut RedirectChain, carried: 
     chain.is_temporary |= lifetime.is_none() && !matches!(reply.status.as_u16(), 301 | 308);
     chain.private |= stated.private;
     chain.forbids_stale |= stated.forbids_stale();
-    // Hugging Face's clients read a file's identity from the hop that they no longer see.
     for (name, value) in &reply.headers {
-        let identifies = name == "x-repo-commit" || name.as_str().starts_with("x-linked-");
+        let identifies = hub::describes_file(name, &reply.headers);
         if name == header::VARY
             || (identifies && !carried.contains_key(name))
             || (name == header::SET_COOKIE && !outside)
@@ -202,10 +202,8 @@ fn record_hop(reply: &Reply, outside: bool, chain: &mut RedirectChain, carried: 
 }
 
 fn is_playlist(reply: &Reply, url: &Uri) -> bool {
-    let kind =
-        fields::text(&reply.headers, header::CONTENT_TYPE).unwrap_or_default().to_ascii_lowercase();
-    let by_name = [".m3u8", ".mpd"].iter().any(|ending| url.path().ends_with(ending));
-    reply.status.is_success() && (by_name || kind.contains("mpegurl") || kind.contains("dash+xml"))
+    reply.status.is_success()
+        && (has_playlist_name(url.path()) || has_playlist_type(&reply.headers))
 }
 
 /// A playlist's relative links start from where it really is, so its reader must know that URL.

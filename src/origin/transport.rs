@@ -20,6 +20,7 @@ use super::dial::{Dialler, IsPublic};
 use super::failure::{Failure, causes, root_cause};
 use super::head::BadHead;
 use super::limit::HostLimits;
+use super::pacer::Pacer;
 use super::pool::Pool;
 use super::url::{host_of, parse_url};
 use crate::clock;
@@ -38,11 +39,11 @@ type Answer = Result<http::Response<Incoming>, Failure>;
 
 /// What all namespaces share.
 pub struct Network {
-    tls: Arc<rustls::ClientConfig>,
-    proxies: Arc<Matcher>,
+    pub(super) tls: Arc<rustls::ClientConfig>,
+    pub(super) proxies: Arc<Matcher>,
     allowed: Arc<[AllowedHost]>,
     host_limits: HostLimits,
-    offline: bool,
+    pub(super) offline: bool,
 }
 
 impl Network {
@@ -75,7 +76,7 @@ pub struct Reply {
     pub asked_at: u64,
     pub received_at: u64,
     pub redirects: RedirectChain,
-    pub(super) from_public: bool,
+    pub from_public: bool,
 }
 
 impl Reply {
@@ -88,11 +89,12 @@ impl Reply {
 }
 
 pub struct Transport {
-    network: Arc<Network>,
-    namespace: Arc<Namespace>,
+    pub(super) network: Arc<Network>,
+    pub(super) namespace: Arc<Namespace>,
     traffic: Arc<Traffic>,
+    pacer: Option<Arc<Pacer>>,
     /// Two pools, so that a guarded request never rides on a connection that was not judged.
-    open: Pool,
+    pub(super) open: Pool,
     guarded: Pool,
 }
 
@@ -101,10 +103,33 @@ impl Transport {
         Self {
             open: Pool::new(namespace.origin_connections),
             guarded: Pool::new(namespace.origin_connections),
+            pacer: namespace.origin_rate.map(Pacer::new),
             network,
             namespace,
             traffic,
         }
+    }
+
+    /// With other connections and rules, and the same counters and rate.
+    pub fn sibling(&self, network: Arc<Network>, namespace: Arc<Namespace>) -> Self {
+        let own = Self::new(network, namespace, self.traffic.clone());
+        Self { pacer: self.pacer.clone(), ..own }
+    }
+
+    /// The way out that a command would have taken by itself.
+    pub fn network_with(
+        &self,
+        tls: rustls::ClientConfig,
+        proxies: Option<Matcher>,
+        offline: bool,
+    ) -> Arc<Network> {
+        Arc::new(Network {
+            tls: Arc::new(tls),
+            proxies: proxies.map_or(self.network.proxies.clone(), Arc::new),
+            allowed: self.network.allowed.clone(),
+            host_limits: HostLimits::default(),
+            offline: offline || self.network.offline,
+        })
     }
 
     pub fn separate_network(&self) -> Arc<Network> {
@@ -140,16 +165,17 @@ impl Transport {
             response.inspect_err(|_| self.traffic.origin_failures.add(1))?.into_parts();
         self.traffic.origin_latency.observe(began.elapsed());
         fields::remove_hop_by_hop(&mut head.headers);
+        let read_limit = head.extensions.remove().unwrap_or_default();
+        let mut body =
+            Download::new(body, read_limit, permit, limits.read_timeout, self.traffic.clone());
+        if let Some(pacer) = &self.pacer {
+            body.limit_pieces(pacer.piece_size());
+            body.pace = Some(pacer.join());
+        }
         Ok(Reply {
             status: head.status,
             headers: head.headers,
-            body: Download::new(
-                body,
-                head.extensions.remove().unwrap_or_default(),
-                permit,
-                limits.read_timeout,
-                self.traffic.clone(),
-            ),
+            body,
             asked_at,
             received_at: clock::now(),
             redirects: RedirectChain::default(),

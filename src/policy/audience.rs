@@ -1,9 +1,10 @@
 //! Whose a response is, and whom an answer speaks for.
 
+use super::content;
 use super::head::Head;
 use super::request::RequestHead;
 use super::target::Target;
-use super::validator;
+use super::validator::{self, Validator};
 use super::vary::Selector;
 use crate::config::Rules;
 
@@ -11,8 +12,15 @@ use crate::config::Rules;
 /// shared, but only with clients for whom the origin confirms it.
 pub fn is_personal(head: &Head, selector: &Selector, rules: &Rules) -> bool {
     let arrival = &head.arrival;
-    if !arrival.had_credentials() || selector.credential.is_some() {
+    if selector.credential.is_some() || !(arrival.had_credentials() || head.directives.private) {
         return false;
+    }
+    // A store calls an object public whoever may have it, as that is only its metadata.
+    if arrival.presigned
+        || head.directives.private
+        || (arrival.authorised && !head.directives.shares_authorised())
+    {
+        return true;
     }
     // A redirect given to a known user may be all that guards a target which calls itself public.
     if arrival.target != Target::Direct {
@@ -37,6 +45,21 @@ pub fn is_granted(head: &Head, request: &RequestHead) -> bool {
     request.identity.as_ref().is_some_and(|identity| head.arrival.granted_to.contains(identity))
 }
 
+/// When it last did so.
+pub fn granted_at(head: &Head, request: &RequestHead) -> Option<u64> {
+    head.arrival
+        .grants()
+        .find(|(identity, _)| Some(*identity) == request.identity.as_ref())
+        .map(|(_, at)| at)
+}
+
+/// Whether a strong ETag or a digest lets the origin confirm a response for another client.
+pub fn can_be_confirmed(head: &Head, rules: &Rules) -> bool {
+    let has_etag =
+        matches!(Validator::of(&head.headers, rules.validator), Some(Validator::Etag(_)));
+    head.status == http::StatusCode::OK && (has_etag || content::digest_of(&head.headers).is_some())
+}
+
 /// Whether the answer to this request shows what all who use a stored response would get now.
 pub fn speaks_for(request: &RequestHead, head: &Head, selector: &Selector, rules: &Rules) -> bool {
     if is_personal(head, selector, rules) {
@@ -58,7 +81,7 @@ pub fn trusts_dates(
     !involves_credentials
         || head.arrival.cross_origin
         || selector.credential.is_some()
-        || (is_granted(head, request) && !is_personal(head, selector, rules))
+        || (is_granted(head, request) && (request.presigned || !is_personal(head, selector, rules)))
 }
 
 /// Whether a stored response's ETag shows that it is the one for this request.

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use http::HeaderMap;
 use serde::{Deserialize, Serialize};
 
-use super::fields;
+use super::{content, fields};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -92,7 +92,7 @@ pub fn stated(headers: &HeaderMap, whole: bool) -> Checksums {
         .filter_map(|(name, value)| Some((Algorithm::named(name)?, value)))
         .chain(md5.map(|value| (Algorithm::ContentMd5, value)))
         .filter_map(|(algorithm, value)| Some((algorithm, algorithm.decode(value)?)));
-    decoded.collect()
+    decoded.chain(content::digest_of(headers).map(|digest| (Algorithm::Sha256, digest))).collect()
 }
 
 /// The checksums of its body that an S3 client's request states. None if one is malformed.

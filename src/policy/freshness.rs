@@ -66,6 +66,14 @@ pub fn takes_namespace_lifetime(status: StatusCode) -> bool {
     matches!(status.as_u16(), 200 | 203 | 301 | 308)
 }
 
+/// What the namespace gives a response that states no lifetime.
+pub fn namespace_lifetime(status: StatusCode, rules: &Rules) -> Option<Duration> {
+    match status.as_u16() {
+        404 | 410 => rules.not_found_max_age,
+        _ => rules.default_max_age.filter(|_| takes_namespace_lifetime(status)),
+    }
+}
+
 fn involves_cookie(head: &Head, request: &RequestHead) -> bool {
     (head.arrival.with_cookie || request.has_cookie_or_key) && request.credential.is_none()
 }
@@ -75,9 +83,12 @@ fn own_lifetime(head: &Head, request: &RequestHead, rules: &Rules, spread: u8) -
         _ if head.directives.no_cache => 0,
         Some(seconds) => seconds * 1000,
         None if involves_cookie(head, request) || !allows_heuristic_lifetime(head) => 0,
+        None if head.arrival.may_be_live => 0,
         None => {
-            let default = rules.default_max_age.filter(|_| takes_namespace_lifetime(head.status));
-            let unchanged_for = head.unchanged_for.filter(|_| !may_be_earned(head, request));
+            let default = namespace_lifetime(head.status, rules);
+            // A command must see what it would see without the cache, which a guess could spoil.
+            let unchanged_for =
+                head.unchanged_for.filter(|_| !may_be_earned(head, request) && !request.from_run);
             let guess = || (unchanged_for.unwrap_or(0) * 100).min(MAX_GUESS);
             let whole = default.map_or_else(guess, |lifetime| lifetime.as_millis() as u64);
             // Up to a tenth off, so that objects fetched together do not expire together.

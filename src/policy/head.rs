@@ -27,6 +27,17 @@ pub struct Arrival {
     /// Digests of the credentials that the origin gave or confirmed it for, latest first.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub granted_to: Vec<String>,
+    /// When each of those was last asked about.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub granted_at: Vec<u64>,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub presigned: bool,
+    /// A command of `run` had it from an address that other clients may not be allowed.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub from_private: bool,
+    /// It is a playlist that was not seen to be finished.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub may_be_live: bool,
     /// The request had parameters that are no part of the object's name.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub with_ignored_query: bool,
@@ -61,10 +72,22 @@ impl Arrival {
 
     /// A confirmation for one client takes nothing from those who were given the same before.
     pub fn keep_grants_of(&mut self, earlier: &Self) {
-        let others = earlier.granted_to.iter().filter(|other| !self.granted_to.contains(other));
-        let others: Vec<_> = others.cloned().collect();
-        self.granted_to.extend(others);
-        self.granted_to.truncate(MAX_GRANTS);
+        for (identity, at) in earlier.grants() {
+            if self.granted_to.len() < MAX_GRANTS && !self.granted_to.contains(identity) {
+                self.granted_to.push(identity.clone());
+                self.granted_at.push(at);
+            }
+        }
+    }
+
+    /// Each with its time, which is 0 where the record does not say.
+    pub fn grants(&self) -> impl Iterator<Item = (&String, u64)> {
+        self.granted_to.iter().zip(self.granted_at.iter().copied().chain(std::iter::repeat(0)))
+    }
+
+    pub fn revoke(&mut self, identity: &str) {
+        let others = self.grants().filter(|(other, _)| *other != identity);
+        (self.granted_to, self.granted_at) = others.map(|(other, at)| (other.clone(), at)).unzip();
     }
 }
 

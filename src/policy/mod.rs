@@ -5,6 +5,7 @@ pub mod address;
 pub mod audience;
 pub mod aws_chunked;
 pub mod conditional;
+pub mod content;
 pub mod cookies;
 pub mod date;
 pub mod digest;
@@ -13,8 +14,12 @@ pub mod fields;
 pub mod freshness;
 pub mod head;
 pub mod header_kind;
+pub mod hub;
+pub mod index_page;
 pub mod multistatus;
+pub mod oci;
 pub mod path;
+pub mod playlist;
 pub mod propfind;
 pub mod range;
 pub mod request;
@@ -26,6 +31,7 @@ pub mod storable;
 pub mod target;
 pub mod validator;
 pub mod vary;
+pub mod xml;
 
 #[cfg(test)]
 mod tests;

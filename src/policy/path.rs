@@ -133,6 +133,44 @@ pub fn resolve(base: &str, location: &[u8]) -> Option<String> {
     canonical_url(&(resolved + query))
 }
 
+/// A link in a document at `base`, which may be in a bucket or a federation. It loses its fragment.
+pub fn resolve_link(base: &str, link: &str) -> Option<String> {
+    let link = link.trim().split('#').next().unwrap_or_default();
+    // A browser takes a percent sign that escapes nothing for itself.
+    let is_escape = |rest: &str| {
+        rest.as_bytes().get(..2).is_some_and(|digits| digits.iter().all(u8::is_ascii_hexdigit))
+    };
+    let mut parts = link.split('%');
+    let first = parts.next().unwrap_or_default().to_owned();
+    let link =
+        parts.fold(first, |link, rest| link + if is_escape(rest) { "%" } else { "%25" } + rest);
+    match base.split_once("://").filter(|(scheme, _)| !scheme.starts_with("http")) {
+        Some((scheme, rest)) if canonical_url(&link).is_none() && !link.starts_with("//") => {
+            Some(resolve(&format!("http://{rest}"), link.as_bytes())?.replacen("http", scheme, 1))
+        }
+        Some(_) => resolve("https://host/", link.as_bytes()),
+        None => resolve(base, link.as_bytes()),
+    }
+}
+
+/// A URL as pip leaves it in a path, `https%3A/host%3A443/path`, with its colons back.
+pub fn with_plain_colons(url: &str) -> Cow<'_, str> {
+    let scheme = url.split('/').next().unwrap_or_default();
+    let rest = url[scheme.len()..].trim_start_matches('/');
+    let (start, path) =
+        url.split_at(url.len() - rest.len() + rest.find(['/', '?']).unwrap_or(rest.len()));
+    if !start.contains('%') {
+        return Cow::Borrowed(url);
+    }
+    let escapes = [("%3A", ":"), ("%3a", ":"), ("%5B", "["), ("%5D", "]")];
+    Cow::Owned(
+        escapes
+            .iter()
+            .fold(start.to_owned(), |start, (escape, plain)| start.replace(escape, plain))
+            + path,
+    )
+}
+
 /// Escapes what servers leave raw in a path but RFC 3986 forbids. An IPv6 host keeps its brackets.
 fn strict(url: &str) -> String {
     let path_start = match url.split_once("//") {

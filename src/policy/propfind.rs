@@ -6,6 +6,7 @@ use quick_xml::events::Event;
 use quick_xml::name::ResolveResult;
 
 use super::date;
+use super::xml::Node;
 
 const DAV: &str = "DAV:";
 const KNOWN: [&str; 6] = [
@@ -114,6 +115,31 @@ impl Member<'_> {
         let (href, propstats) = (escape(self.href), propstats.collect::<String>());
         format!("<D:response xmlns:D=\"DAV:\"><D:href>{href}</D:href>{propstats}</D:response>")
     }
+}
+
+/// The members that an answer lists, each with its `href`. None if it is no multistatus.
+pub fn members(root: &Node) -> Option<Vec<Member<'_>>> {
+    fn member(response: &Node) -> Option<Member<'_>> {
+        let is_found =
+            |group: &&Node| group.text_of("status").is_none_or(|status| status.contains(" 200"));
+        let properties =
+            || response.all("propstat").filter(is_found).filter_map(|group| group.child("prop"));
+        let text = |name| properties().find_map(|group| group.text_of(name));
+        let href = response.text_of("href")?;
+        let is_collection = href.ends_with('/')
+            || properties().any(|group| {
+                group.child("resourcetype").is_some_and(|kind| kind.child("collection").is_some())
+            });
+        let length = text("getcontentlength").and_then(|length| length.parse().ok());
+        Some(Member {
+            href,
+            length: (!is_collection).then(|| length.unwrap_or(0)),
+            modified: text("getlastmodified").and_then(date::parse),
+            etag: text("getetag"),
+            content_type: text("getcontenttype"),
+        })
+    }
+    (root.name == "multistatus").then(|| root.all("response").filter_map(member).collect())
 }
 
 pub fn document(members: &str) -> String {

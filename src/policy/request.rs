@@ -26,6 +26,15 @@ pub struct RequestHead {
     pub credential: Option<String>,
     /// A digest of its credentials, where the namespace does not.
     pub identity: Option<String>,
+    /// Its URL holds a signature, which counts among its credentials.
+    pub presigned: bool,
+    /// It must reach the origin just as it is.
+    pub verbatim: bool,
+    /// It comes from a command of the cache's owner, under `run` or `env`.
+    pub from_run: bool,
+    pub offline: bool,
+    /// The SHA-256 that the redirect to this URL named.
+    pub content_digest: Option<bytes::Bytes>,
 }
 
 impl RequestHead {
@@ -42,7 +51,12 @@ impl RequestHead {
                         .is_some_and(|(unit, _)| !unit.trim().eq_ignore_ascii_case("bytes"));
                 }
                 header::CACHE_CONTROL | header::PRAGMA => {
-                    request.directives = Directives::of_request(&headers)
+                    let asked = Directives::of_request(&headers);
+                    request.directives = if rules.ignore_no_cache {
+                        Directives { no_cache: false, max_age: None, min_fresh: None, ..asked }
+                    } else {
+                        asked
+                    };
                 }
                 header::AUTHORIZATION => {
                     request.authorised = true;
@@ -82,6 +96,22 @@ impl RequestHead {
                 .headers
                 .get(header::AUTHORIZATION)
                 .is_some_and(|value| value.as_bytes().starts_with(b"AWS4-"))
+    }
+
+    pub fn is_verbatim(&self) -> bool {
+        self.verbatim || self.is_signed()
+    }
+
+    pub fn add_presigned_url(&mut self, url: &str, rules: &Rules) {
+        let slot = if rules.cache_private { &mut self.credential } else { &mut self.identity };
+        *slot =
+            Some(fingerprint(format!("{} {url}", slot.as_deref().unwrap_or_default()).as_bytes()));
+        (self.presigned, self.authorised) = (true, true);
+    }
+
+    /// Whether the answer will most likely be passed on and not stored.
+    pub fn expects_own_answer(&self, rules: &Rules) -> bool {
+        self.is_personal() && !self.presigned && !rules.share_authorised
     }
 
     /// Whether the answer will most likely be for this client alone.

@@ -1,6 +1,6 @@
 //! Whether a request may be given a stored response. Every path that serves one asks `reuse`.
 
-use super::audience::{is_granted, is_personal};
+use super::audience::{can_be_confirmed, granted_at, is_granted, is_personal};
 use super::fields;
 use super::freshness::{Freshness, hop_lifetime, may_be_earned};
 use super::head::Head;
@@ -64,24 +64,49 @@ pub fn reuse(
     now: u64,
 ) -> Reuse {
     let head = stored.head;
-    let suits = match occasion {
-        Occasion::Pinned => suits(stored, request) || is_plain_and_common(stored),
-        _ => suits(stored, request),
-    };
-    if !suits || head.arrival.overwritten {
+    let without_origin = matches!(occasion, Occasion::Offline | Occasion::Pinned);
+    let suits =
+        suits(stored, request) || (occasion == Occasion::Pinned && is_plain_and_common(stored));
+    // A command follows redirects by itself, and its links and cookies depend on where they lead.
+    let hides_redirect =
+        request.from_run && !without_origin && matches!(head.arrival.target, Target::Redirected(_));
+    if head.arrival.overwritten || hides_redirect {
         return Reuse::Unsuitable;
     }
+    if !suits {
+        let is_shared =
+            (rules.share_authorised || request.presigned) && can_be_confirmed(head, rules);
+        return if is_shared && stored.selector.matches(request, &head.headers) {
+            Reuse::CheckClient
+        } else {
+            Reuse::Unsuitable
+        };
+    }
+    if head.arrival.from_private && !request.from_run {
+        return Reuse::CheckClient;
+    }
+    let mut freshness = Freshness::new(head, request, rules, stored.spread, now);
+    let mut is_own_link = false;
     if is_personal(head, stored.selector, rules) {
         // A record without a target does not say whose it is, but the pin's own request was given it.
         let pinned_long_ago = occasion == Occasion::Pinned && head.arrival.target.is_unknown();
-        let without_origin = matches!(occasion, Occasion::Offline | Occasion::Pinned);
-        let stands_in = pinned_long_ago || (without_origin && is_granted(head, request));
-        return if stands_in { Reuse::StandIn } else { Reuse::CheckClient };
+        match granted_at(head, request) {
+            _ if pinned_long_ago => return Reuse::StandIn,
+            Some(_) if without_origin => return Reuse::StandIn,
+            Some(at) if grant_stands(request, rules, at, now) => return Reuse::Fresh,
+            // The very same link is as good as any URL, from the time that it was last put to the origin.
+            Some(at) if request.presigned => {
+                freshness.age += head.arrival.asked_at.saturating_sub(at)
+            }
+            _ => return Reuse::CheckClient,
+        }
+        is_own_link = true;
     }
-    let freshness = Freshness::new(head, request, rules, stored.spread, now);
     let case = Case { head, request, rules, freshness };
     match occasion {
-        Occasion::Lookup | Occasion::Collapsed if may_be_led_elsewhere(head, request, rules) => {
+        Occasion::Lookup | Occasion::Collapsed
+            if !is_own_link && may_be_led_elsewhere(head, request, rules) =>
+        {
             Reuse::CheckClient
         }
         Occasion::Lookup => case.on_lookup(),
@@ -93,10 +118,18 @@ pub fn reuse(
     }
 }
 
+fn grant_stands(request: &RequestHead, rules: &Rules, granted_at: u64, now: u64) -> bool {
+    let wants_check = request.directives.no_cache || request.directives.max_age == Some(0);
+    let grace = granted_at..granted_at.saturating_add(rules.revalidate_grace.as_millis() as u64);
+    rules.share_authorised && !wants_check && grace.contains(&now)
+}
+
 fn suits(Stored { head, selector, .. }: Stored, request: &RequestHead) -> bool {
     // The origin may show a known user more than it showed the stranger who filled the cache.
-    let shows_less =
-        request.is_personal() && !head.directives.shares_authorised() && !head.arrival.cross_origin;
+    let shows_less = request.is_personal()
+        && !head.directives.shares_authorised()
+        && !head.arrival.cross_origin
+        && !head.arrival.authorised;
     let refused_a_stranger = request.identity.is_some() && head.status.is_client_error();
     !shows_less && !refused_a_stranger && selector.matches(request, &head.headers)
 }
@@ -160,7 +193,10 @@ impl Case<'_> {
     fn survives(&self, outage: Occasion) -> bool {
         let (asked, stated) = (&self.request.directives, &self.head.directives);
         let is_fresh = self.freshness.is_fresh();
-        if !self.demands_revalidation() && self.request_accepts(asked.stale_if_error) {
+        let by_setting = self.rules.stale_if_error.map(|window| window.as_secs());
+        if !self.demands_revalidation()
+            && self.request_accepts(asked.stale_if_error.max(by_setting))
+        {
             return true;
         }
         match stated.stale_if_error {

@@ -2,7 +2,9 @@
 
 use http::{StatusCode, header};
 
-use super::freshness::{allows_heuristic_lifetime, takes_namespace_lifetime};
+use super::audience::can_be_confirmed;
+use super::content;
+use super::freshness::{allows_heuristic_lifetime, namespace_lifetime, takes_namespace_lifetime};
 use super::head::Head;
 use super::request::RequestHead;
 use crate::config::Rules;
@@ -32,7 +34,9 @@ pub fn check(request: &RequestHead, head: &Head, rules: &Rules) -> Result<(), Un
     if request.directives.no_store || (stated.no_store && !stated.must_understand) {
         return Err(Unstorable::NoStore);
     }
-    if stated.private && request.credential.is_none() {
+    let is_kept_for_each =
+        request.presigned || (rules.share_authorised && can_be_confirmed(head, rules));
+    if stated.private && request.credential.is_none() && !is_kept_for_each {
         return Err(Unstorable::Private);
     }
     if request.identity.is_some() && head.status.is_client_error() {
@@ -40,7 +44,7 @@ pub fn check(request: &RequestHead, head: &Head, rules: &Rules) -> Result<(), Un
     }
     // Another origin's answer is not to the credentials. The redirect was, so each client is checked.
     let cross_origin = head.arrival.cross_origin;
-    if request.is_personal() && !stated.shares_authorised() && !cross_origin {
+    if request.is_personal() && !stated.shares_authorised() && !cross_origin && !is_kept_for_each {
         return Err(Unstorable::Authorised);
     }
     if head.stated_lifetime.is_none() && !allows_heuristic_lifetime(head) {
@@ -48,15 +52,14 @@ pub fn check(request: &RequestHead, head: &Head, rules: &Rules) -> Result<(), Un
     }
     // A date cannot tell one user's page from another's, so with a cookie only an ETag will do.
     let impersonal = !request.has_cookie_or_key || request.credential.is_some() || cross_origin;
-    let revalidates =
-        head.headers.contains_key(header::ETAG) || (impersonal && head.unchanged_for.is_some());
+    let revalidates = head.headers.contains_key(header::ETAG)
+        || content::digest_of(&head.headers).is_some()
+        || (impersonal && head.unchanged_for.is_some());
     let lives = match head.stated_lifetime {
         Some(seconds) => {
             seconds > 0 || stated.stale_while_revalidate.or(stated.stale_if_error).is_some()
         }
-        None => {
-            impersonal && rules.default_max_age.is_some() && takes_namespace_lifetime(head.status)
-        }
+        None => impersonal && namespace_lifetime(head.status, rules).is_some(),
     };
     let overridden =
         rules.force_max_age.is_some() || (impersonal && !rules.revalidate_grace.is_zero());

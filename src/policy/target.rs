@@ -78,6 +78,39 @@ pub fn is_signed(url: &str) -> bool {
     url.contains('?') && unsigned(url).0 != url
 }
 
+/// A presigned URL of S3, Google Cloud Storage, Azure or CloudFront, less what only grants access.
+pub fn without_signature(url: &str) -> Option<String> {
+    let (path, query) = url.split_once('?')?;
+    let has = |wanted: &str| query.split('&').any(|pair| parameter_name(pair) == wanted);
+    let is_sas = has("sig") && has("sv");
+    let is_presigned = is_sas
+        || has("x-amz-signature")
+        || has("x-goog-signature")
+        || (has("signature")
+            && ["awsaccesskeyid", "googleaccessid", "key-pair-id"].into_iter().any(has));
+    let signs = |name: String| {
+        matches!(
+            &*name,
+            "signature"
+                | "sig"
+                | "expires"
+                | "policy"
+                | "awsaccesskeyid"
+                | "googleaccessid"
+                | "key-pair-id"
+        ) || (is_sas && AZURE_SAS.contains(&&*name))
+            || VENDOR_PREFIXES.iter().any(|prefix| name.starts_with(prefix))
+    };
+    let kept =
+        is_presigned.then(|| query.split('&').filter(|pair| !signs(parameter_name(pair))))?;
+    let kept = kept.collect::<Vec<_>>().join("&");
+    Some(if kept.is_empty() { path.to_owned() } else { format!("{path}?{kept}") })
+}
+
+fn parameter_name(pair: &str) -> String {
+    pair.split('=').next().unwrap_or(pair).to_ascii_lowercase()
+}
+
 fn names_a_file(path: &str) -> bool {
     let name = path.rsplit('/').next().unwrap_or_default();
     match name.rsplit_once('.') {
@@ -90,7 +123,7 @@ fn names_a_file(path: &str) -> bool {
 /// The URL without its signature and its tokens, and those tokens.
 fn unsigned(url: &str) -> (String, String) {
     let (path, query) = url.split_once('?').unwrap_or((url, ""));
-    let name = |pair: &str| pair.split('=').next().unwrap_or(pair).to_ascii_lowercase();
+    let name = parameter_name;
     let has = |wanted: &str| query.split('&').any(|pair| name(pair) == wanted);
     let (is_sas, has_expiry) = (has("sig"), has("expires"));
     let signs = |name: &str| {

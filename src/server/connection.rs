@@ -20,7 +20,7 @@ use super::access_log::{RequestSummary, ResponseBody};
 use super::activity::{Activity, Exchange, MonitoredStream};
 use super::listen::{Listener, Peer};
 use super::outbox::{self, StreamExecutor};
-use super::stream::Accepted;
+use super::stream::{Accepted, Stream};
 use crate::cache::{Engine, Problem, Response};
 use crate::origin::spelling_of;
 use crate::platform;
@@ -36,6 +36,18 @@ const MAX_REFUSALS: usize = 32;
 pub trait Handler: Clone + Send + Sync + 'static {
     /// Whether they go in the access log.
     const LOGGED: bool;
+
+    /// Takes a connection as far as its first request, and gives the handler for its requests.
+    fn open(
+        self,
+        accepted: Accepted,
+        limit: Duration,
+    ) -> impl Future<Output = Option<(Stream, Self)>> + Send {
+        async move { Some((tokio::time::timeout(limit, accepted.open()).await.ok()?.ok()?, self)) }
+    }
+
+    /// Completes a request with what its connection implies, before it is logged.
+    fn complete(&self, _: &mut http::Request<Incoming>) {}
 
     fn handle(
         &self,
@@ -136,14 +148,14 @@ async fn run<H: Handler>(
     peer: Peer,
     draining: CancellationToken,
 ) {
-    let Ok(Ok(stream)) = tokio::time::timeout(engine.config.header_timeout, accepted.open()).await
-    else {
+    let Some((stream, handler)) = handler.open(accepted, engine.config.header_timeout).await else {
         return;
     };
     let activity = Arc::new(Activity::default());
     let client: Arc<str> = peer.to_string().into();
     let service = service_fn(|mut request: http::Request<Incoming>| {
         let handler = handler.clone();
+        handler.complete(&mut request);
         let exchange = Exchange::begin(&activity, request.version());
         let is_http2 = request.version() == Version::HTTP_2;
         if is_http2 {
@@ -167,7 +179,7 @@ async fn run<H: Handler>(
     });
     let builder = http_builder(&engine, &activity);
     let io = TokioIo::new(MonitoredStream::new(stream, activity.clone()));
-    let mut connection = std::pin::pin!(builder.serve_connection(io, service));
+    let mut connection = std::pin::pin!(builder.serve_connection_with_upgrades(io, service));
     let mut expiry =
         std::pin::pin!(activity.expiry(engine.config.header_timeout, engine.config.send_timeout));
     tokio::select! {

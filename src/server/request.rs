@@ -6,7 +6,7 @@ use http::{HeaderMap, Method, StatusCode, header};
 use super::connection::MAX_HEADER_BYTES;
 use super::route::Route;
 use super::url_mode;
-use crate::cache::{Engine, PieceSize, Problem, Purpose, Request};
+use crate::cache::{Engine, Located, PieceSize, Problem, Purpose, Request};
 use crate::policy::fields;
 use crate::policy::range::MAX_RANGES;
 use crate::policy::request::RequestHead;
@@ -19,7 +19,7 @@ pub fn check(engine: &Engine, head: &Parts) -> Result<(), Problem> {
         return Err(Problem::new(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, detail));
     }
     if head.method == Method::CONNECT {
-        let detail = "a tunnel cannot be cached; ask for http://localhost:7878/https://host/path instead of setting https_proxy";
+        let detail = "a tunnel cannot be cached; instead of setting https_proxy, use `rangecache run -- COMMAND` or ask for http://localhost:7878/https://host/path";
         return Err(Problem::new(StatusCode::NOT_IMPLEMENTED, detail));
     }
     if fields::list(&head.headers, header::VIA).any(|hop| hop.contains(&engine.pseudonym)) {
@@ -31,7 +31,7 @@ pub fn check(engine: &Engine, head: &Parts) -> Result<(), Problem> {
 
 pub fn for_cache(mut head: Parts, route: Route, token: Option<String>) -> Result<Request, Problem> {
     let Route { origin, target, forward } = route;
-    if origin.namespace.is_url_mode() {
+    if origin.namespace.is_guarded() {
         url_mode::clean_request(&mut head.headers);
     }
     // HTTP/2 lets a client mark a header as only the proxy's own may be.
@@ -59,15 +59,13 @@ pub fn for_cache(mut head: Parts, route: Route, token: Option<String>) -> Result
             request_head.headers.entry(header::HOST).or_insert(host);
         }
     }
-    Ok(Request {
-        purpose: Purpose::Client,
-        origin,
-        method: head.method,
-        target,
-        head: request_head,
-        token,
-        piece_size: head.extensions.get().copied().unwrap_or(PieceSize::UNSHARED),
-    })
+    let object = Located { origin, target, token };
+    let mut request = Request::new(Purpose::Client, object, head.method, request_head);
+    request.piece_size = head.extensions.get().copied().unwrap_or(PieceSize::UNSHARED);
+    if let Some(run) = head.extensions.remove() {
+        request.mark(run);
+    }
+    Ok(request)
 }
 
 /// A write keeps its If-None-Match, which is what holds a create-only token to its scope.

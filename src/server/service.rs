@@ -10,16 +10,20 @@ use http_body_util::BodyExt;
 use super::access::{Authorised, Guards};
 use super::connection::Handler;
 use super::listen::Peer;
+use super::lookahead::Lookahead;
 use super::response::Rewrite;
-use super::{pelican, request, route, s3, webdav};
+use super::transform::Transform;
+use super::{cors, pelican, request, route, s3, webdav};
 use crate::cache::{Engine, Problem, Request, Response};
 use crate::origin::{BoxError, Upload};
+use crate::policy::storable::is_transient_error;
 use crate::upkeep::Upkeep;
 
 pub struct Proxy {
-    engine: Arc<Engine>,
+    pub(super) engine: Arc<Engine>,
     pub upkeep: Upkeep,
     pub(super) guards: Guards,
+    pub(super) lookahead: Lookahead,
     has_federation: bool,
 }
 
@@ -46,7 +50,13 @@ impl Proxy {
     pub fn new(engine: &Arc<Engine>, upkeep: Upkeep) -> Arc<Self> {
         let guards = Guards::new(&engine.origins);
         let has_federation = engine.origins.iter().any(|origin| origin.pelican().is_some());
-        Arc::new(Self { engine: engine.clone(), upkeep, guards, has_federation })
+        Arc::new(Self {
+            engine: engine.clone(),
+            upkeep,
+            guards,
+            lookahead: Lookahead::default(),
+            has_federation,
+        })
     }
 
     pub async fn answer<B>(&self, request: http::Request<B>, peer: Peer) -> Response
@@ -54,6 +64,23 @@ impl Proxy {
         B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
     {
         let (mut head, body) = request.into_parts();
+        let pages = &self.engine.config.allow_origins;
+        if pages.is_empty() {
+            return self.answer_parts(head, body, peer).await;
+        }
+        let page = cors::admit(pages, &mut head);
+        let mut response = match page.as_ref().and_then(|_| cors::preflight(&head)) {
+            Some(preflight) => preflight,
+            None => Box::pin(self.answer_parts(head, body, peer)).await,
+        };
+        cors::label(response.headers_mut(), page);
+        response
+    }
+
+    async fn answer_parts<B>(&self, mut head: Parts, body: B, peer: Peer) -> Response
+    where
+        B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
+    {
         if let Err(problem) = request::check(&self.engine, &head) {
             return problem.response();
         }
@@ -79,7 +106,7 @@ impl Proxy {
                 Err(problem) => problem.response(),
             }
         } else {
-            self.dispatch(request, pelican, upload).await
+            self.respond(request, pelican, upload, rewrite.forward).await
         };
         if let Some(target) = target.filter(|_| response.status() == StatusCode::MULTI_STATUS) {
             let namespace = &rewrite.origin.namespace;
@@ -115,6 +142,35 @@ impl Proxy {
         Ok(Admitted { request: request::for_cache(head, route, token)?, pelican, rewrite })
     }
 
+    /// As `dispatch`, with playlists and the Hub's answers made fit for a client of the cache.
+    pub(super) async fn respond(
+        &self,
+        mut request: Request,
+        pelican: Option<pelican::ClientOptions>,
+        upload: impl FnOnce() -> Option<Upload>,
+        forward: bool,
+    ) -> Response {
+        let Some(transform) = Transform::plan(&mut request, forward) else {
+            return self.dispatch(request, pelican, upload).await;
+        };
+        let ahead = self.lookahead.after(&request);
+        let trimmed = match transform.is_for_playlist() {
+            true => Box::pin(self.upkeep.pins.trimmed_playlist(&request)).await,
+            false => None,
+        };
+        let mut response = match trimmed {
+            Some(playlist) => playlist,
+            None => self.dispatch(request, pelican, upload).await,
+        };
+        if let Some(ahead) = ahead {
+            ahead.start(&self.engine, &response);
+        }
+        if transform.apply_to_head(&self.engine, &mut response) {
+            return Box::pin(transform.apply_to_body(self, response)).await;
+        }
+        response
+    }
+
     /// The slow ways are boxed, or each hit would pay for moving their state.
     pub(super) async fn dispatch(
         &self,
@@ -122,15 +178,32 @@ impl Proxy {
         pelican: Option<pelican::ClientOptions>,
         upload: impl FnOnce() -> Option<Upload>,
     ) -> Response {
-        if let Some(options) = pelican {
-            return Box::pin(options.answer(&self.engine, request, upload())).await;
+        if pelican.is_none() {
+            if self.upkeep.uploads.concerns(&request) {
+                return Box::pin(self.upkeep.uploads.answer(request, upload())).await;
+            }
+            if let Some(hit) = self.engine.answer_at_once(&request) {
+                return hit;
+            }
         }
-        if self.upkeep.uploads.concerns(&request) {
-            return Box::pin(self.upkeep.uploads.answer(request, upload())).await;
-        }
-        match self.engine.answer_at_once(&request) {
-            Some(hit) => hit,
-            None => Box::pin(self.engine.answer(request, upload())).await,
+        Box::pin(self.answer_or_stand_in(request, pelican, upload())).await
+    }
+
+    async fn answer_or_stand_in(
+        &self,
+        request: Request,
+        pelican: Option<pelican::ClientOptions>,
+        upload: Option<Upload>,
+    ) -> Response {
+        let pins = &self.upkeep.pins;
+        let again = (pins.may_stand_in() && !request.head.is_verbatim()).then(|| request.clone());
+        let response = match pelican {
+            Some(options) => options.answer(&self.engine, request, upload).await,
+            None => self.engine.answer(request, upload).await,
+        };
+        match again.filter(|_| is_transient_error(response.status())) {
+            Some(request) => pins.stand_in(request).await.unwrap_or(response),
+            None => response,
         }
     }
 }

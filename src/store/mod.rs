@@ -686,6 +686,11 @@ impl Store {
         StateFiles::last_run(dir, key_file)
     }
 
+    /// Whether some process has the directory open.
+    pub fn is_in_use(dir: &Path) -> bool {
+        keys::is_locked(dir)
+    }
+
     // Scans.
 
     pub fn take_scan_due(&self) -> bool {

@@ -42,6 +42,7 @@ impl Startup<'_> {
             }
         }
         self.journal.replay(JournalKind::Pins);
+        self.journal.replay(JournalKind::Collections);
         state.enter(Phase::Loading);
         while let Err(error) = self.index.load_catalog() {
             tracing::warn!(%error, "cannot read the whole index");

@@ -7,7 +7,7 @@ use utoipa::ToSchema;
 
 use crate::cache::{Engine, Problem};
 use crate::origin::Failure;
-use crate::store::{Entry, Store};
+use crate::store::{Entry, Query, SortBy, Store};
 
 #[derive(Default, Serialize, Deserialize, ToSchema)]
 pub struct Evicted {
@@ -48,7 +48,7 @@ pub async fn evict(
     is_prefix: bool,
     mark: bool,
 ) -> Result<Evicted, Problem> {
-    let (prefix, entry) = match engine.locate(object) {
+    let (prefix, entry) = match engine.locate_stored(object).await {
         Ok(located) if is_prefix => (located.target.to_string(), None),
         Ok(located) => {
             (String::new(), Some(engine.entry(&located.origin, located.target.as_str()).await?))
@@ -70,6 +70,38 @@ pub async fn evict(
             }
         }
         store.commit().map(|()| evicted)
+    };
+    Ok(engine.on_disk(evict).await?.map_err(Failure::local)?)
+}
+
+/// Every object whose name passes a test.
+pub async fn evict_matching(
+    engine: &Arc<Engine>,
+    matches: impl Fn(&str) -> bool + Send + 'static,
+    mark: bool,
+) -> Result<Evicted, Problem> {
+    let evict = move |store: &Store| {
+        let (mut evicted, mut seen) = (Evicted::default(), std::collections::HashSet::new());
+        let mut query = Query {
+            matches: &matches,
+            pinned_only: false,
+            sort: SortBy::default(),
+            reverse: false,
+            after: None,
+            limit: 10_000,
+        };
+        loop {
+            let (mut marks, _, has_more) = store.page(&query);
+            for id in marks.iter().map(|mark| mark.2).filter(|id| seen.insert(id.entry())) {
+                if let Some(version) = store.version(id)? {
+                    evicted.evict_entry(store, &version.entry, mark);
+                }
+            }
+            query.after = marks.pop();
+            if !has_more {
+                return store.commit().map(|()| evicted);
+            }
+        }
     };
     Ok(engine.on_disk(evict).await?.map_err(Failure::local)?)
 }

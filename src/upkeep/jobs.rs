@@ -46,6 +46,14 @@ pub struct JobInfo {
     pub error: Option<String>,
     /// The HTTP status that goes with the error.
     pub error_status: Option<u16>,
+    /// In a recursive job, once its walk has ended.
+    #[serde(default)]
+    pub total_objects: Option<u64>,
+    #[serde(default)]
+    pub done_objects: u64,
+    /// What was left out.
+    #[serde(default)]
+    pub note: Option<String>,
 }
 
 pub struct Job {
@@ -54,6 +62,9 @@ pub struct Job {
     pub object: String,
     pub done: AtomicU64,
     pub total: AtomicU64,
+    pub total_objects: OnceLock<u64>,
+    pub done_objects: AtomicU64,
+    pub note: OnceLock<String>,
     started: AtomicBool,
     /// Its place at the front of its caller's queue, and its worker.
     turn: Mutex<Vec<OwnedSemaphorePermit>>,
@@ -79,6 +90,9 @@ impl Job {
             state,
             done_bytes: self.done.load(Relaxed),
             total_bytes: Some(self.total.load(Relaxed)).filter(|&total| total != UNKNOWN),
+            total_objects: self.total_objects.get().copied(),
+            done_objects: self.done_objects.load(Relaxed),
+            note: self.note.get().cloned(),
             error: problem.map(|problem| problem.detail.clone()),
             error_status: problem.map(|problem| problem.status.as_u16()),
         }
@@ -224,6 +238,9 @@ impl JobPermit {
             object,
             done: AtomicU64::new(0),
             total: AtomicU64::new(UNKNOWN),
+            total_objects: OnceLock::new(),
+            done_objects: AtomicU64::new(0),
+            note: OnceLock::new(),
             started: AtomicBool::new(false),
             turn: Mutex::default(),
             outcome: OnceLock::new(),

@@ -12,13 +12,14 @@ mod scrubber;
 mod space;
 mod thread;
 mod throttle;
+pub mod walk;
 
 use std::sync::Arc;
 
-pub use evict::{Evicted, evict};
+pub use evict::{Evicted, evict, evict_matching};
 pub use jobs::{JobInfo, JobKind, JobPermit, JobState};
-pub use pins::PinInfo;
-pub use prefetch::prefetch;
+pub use pins::{PinInfo, Question, Recorder};
+pub use prefetch::{fetch_ahead, prefetch};
 pub use scan::{Scan, ScanKind, check_version};
 pub use throttle::Throttle;
 
@@ -40,7 +41,9 @@ impl Upkeep {
 
     /// Starts the work that needs no asking. It ends when the engine closes.
     pub fn start(&self, engine: &Arc<Engine>) {
-        if let Err(error) = engine.store.save_last_run(&engine.config.last_run()) {
+        if !engine.config.leaves_last_run
+            && let Err(error) = engine.store.save_last_run(&engine.config.last_run())
+        {
             tracing::warn!(%error, "cannot save the settings for commands that run while the server is stopped");
         }
         engine.spawn(space::watch(engine.clone()));

@@ -1,6 +1,7 @@
 // Starts the page. A section is a module with a `refresh`, listed in SECTIONS.
 
 import { call } from "./api.js";
+import * as collections from "./collections.js";
 import { byId, inputById } from "./dom.js";
 import * as flights from "./flights.js";
 import * as jobs from "./jobs.js";
@@ -14,7 +15,7 @@ import * as traffic from "./traffic.js";
 import * as uploads from "./uploads.js";
 
 /** @type {{refresh: (stats: import("./types.js").Stats) => void | Promise<void>}[]} */
-const SECTIONS = [traffic, space, flights, jobs, uploads, objects];
+const SECTIONS = [traffic, space, flights, jobs, collections, uploads, objects];
 
 async function refresh() {
   try {

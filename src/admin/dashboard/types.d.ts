@@ -71,3 +71,13 @@ export interface Listing {
   total: number;
   next: string | null;
 }
+
+export interface Pin {
+  object: string;
+  available: boolean;
+  fetching: boolean;
+  bytes: number;
+  error: string | null;
+  objects: number | null;
+  percent: number | null;
+}

@@ -11,7 +11,7 @@ use crate::cache::identity::{is_same_version, may_join};
 use crate::cache::request::Request;
 use crate::origin::{Download, Failure, OriginRequest, Reply, ResolvedUrl};
 use crate::policy::range::{ContentRange, Extent, Span, Spec, may_refuse_ranges};
-use crate::policy::{digest, fields};
+use crate::policy::{content, digest, fields};
 use crate::store::{UNKNOWN, Version, VersionHandle};
 
 pub struct RangeBody {
@@ -102,6 +102,7 @@ impl Fills {
     fn outgoing(&self, request: &Request, version: &Version, range: Option<Spec>) -> OriginRequest {
         let mut outgoing = request.for_range(&self.context, range);
         outgoing.method = Method::GET;
+        outgoing.content_digest = content::digest_of(&version.head.load().headers);
         let headers = &mut outgoing.headers;
         // The client's demand for freshness was met when the version was chosen.
         headers.remove(header::CACHE_CONTROL);

@@ -72,6 +72,11 @@ impl Fills {
         self.active.list()
     }
 
+    /// Whether a response is still adding to a version.
+    pub fn is_filling(&self, version: &Version) -> bool {
+        self.active.versions().iter().any(|other| other.id == version.id)
+    }
+
     /// Makes a flight of the response to a miss or a revalidation.
     pub(super) fn adopt(
         self: &Arc<Self>,

@@ -1,10 +1,12 @@
 //! What the store makes of the origin's reply: it renews a version, makes one, or is only passed on.
 
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use bytes::Bytes;
 use http::{HeaderMap, StatusCode, header};
 
+use super::twins;
 use super::upstream::Upstream;
 use crate::cache::fill::{RangeBody, RangeSupport, will_land};
 use crate::cache::identity::{is_same_version, may_join};
@@ -15,12 +17,13 @@ use crate::config::ValidatorChoice;
 use crate::origin::{Failure, Reply};
 use crate::policy::freshness::Freshness;
 use crate::policy::head::{Arrival, Head};
+use crate::policy::playlist::{self, Playlist};
 use crate::policy::range::Extent;
 use crate::policy::storable::{self, Unstorable, is_gone, is_transient_error};
 use crate::policy::target::Target;
 use crate::policy::validator::{Validator, describes_stored, tells_files_apart};
 use crate::policy::vary::Selector;
-use crate::policy::{audience, digest};
+use crate::policy::{audience, content, digest};
 use crate::store::{Description, Integrity, Role, UNKNOWN, Version, VersionHandle};
 
 /// Milliseconds for which an uncacheable answer is expected again.
@@ -36,6 +39,8 @@ pub struct Answered {
     pub support: RangeSupport,
     /// When the first hop was asked.
     pub began: u64,
+    /// Its content is stored already, perhaps under another URL.
+    pub has_twin: bool,
 }
 
 pub enum Fetched {
@@ -104,7 +109,7 @@ impl Upstream {
             && is_same_version(version, reply, extent.length())
             && match version.validator() {
                 Some(Validator::Etag(_)) => self.trusts_etag(version),
-                _ => self.trusts_dates(version),
+                _ => content::digest_of(&reply.headers).is_some() || self.trusts_dates(version),
             }
             && may_join(version, &self.request, reply)
             && (self.request.is_head() || !version.head.load().arrival.by_head)
@@ -115,7 +120,7 @@ impl Upstream {
         let (rules, old) = (self.request.rules(), version.head.load_full());
         let mut arrival = self.arrival(&answered);
         arrival.keep_grants_of(&old.arrival);
-        arrival.by_head = old.arrival.by_head;
+        (arrival.by_head, arrival.may_be_live) = (old.arrival.by_head, old.arrival.may_be_live);
         let head = old.updated(&answered.reply.headers, arrival, rules);
         let mut own_headers = own_headers(&answered.reply.headers, &head);
         let is_storable =
@@ -125,38 +130,48 @@ impl Upstream {
             audience::is_personal(&head, version.selector(), rules) && !self.is_personal(&version);
         // An origin may let anyone ask for the head of what it guards.
         let widens = self.request.is_head() && !self.had_body_before(&version);
-        let shareable = is_storable && !narrows && !widens && !answered.is_overtaken_by(&version);
+        // A pin's version is also confirmed for requests whose variant it is not.
+        let is_news = version.selector().matches(&self.request.head, &old.headers)
+            && !answered.is_overtaken_by(&version);
+        let shareable = is_storable && !narrows && !widens && is_news;
         if shareable {
             self.context.store.update_head(&version, head);
         } else {
-            if !is_storable && self.speaks_for(&version) && !answered.is_overtaken_by(&version) {
+            if !is_storable && self.speaks_for(&version) && is_news {
                 self.context.store.remove(&version);
             }
             own_headers.insert(header::AGE, (head.initial_age / 1000).into());
             own_headers.extend(head.headers);
         }
-        let Answered { reply, extent, support, .. } = answered;
+        let Answered { reply, extent, support, has_twin, .. } = answered;
         let status = reply.status;
-        let has_body = status != StatusCode::NOT_MODIFIED && !self.request.is_head();
+        let has_body = status != StatusCode::NOT_MODIFIED && !self.request.is_head() && !has_twin;
         if has_body && (version.length() == UNKNOWN || !version.has(&extent.span())) {
             self.fills.adopt(&self.request, &version, RangeBody::new(reply, &extent), support);
         }
         Fetched::Stored { version, status, own_headers, shareable, content: None }
     }
 
-    pub(super) async fn admit(&self, answered: Answered) -> Result<Fetched, Failure> {
+    pub(super) async fn admit(&self, mut answered: Answered) -> Result<Fetched, Failure> {
         let (request, entry, rules) = (&self.request, &self.entry, self.request.rules());
+        let may_be_live =
+            self.is_playlist(&answered.reply) && !Box::pin(is_finished(&mut answered)).await;
         let Answered { reply, extent, .. } = &answered;
-        let head = Head::new(reply.status, &reply.headers, self.arrival(&answered), rules);
+        let head = Head::new(
+            reply.status,
+            &reply.headers,
+            Arrival { may_be_live, ..self.arrival(&answered) },
+            rules,
+        );
         let validator = Validator::received(&reply.headers, rules.validator, reply.received_at)
             .filter(|_| head.status == StatusCode::OK);
         let selector =
             Selector::new(&request.head, &head.headers).filter(|_| self.may_store(&head, reply));
         // A request that did not wait its turn may bring the very version that is stored.
-        let twin = entry.find(|old| self.is_rival(old) && self.carries(old, &answered));
-        if let Some(twin) = twin.filter(|_| selector.is_some()) {
+        let same = entry.find(|old| self.is_rival(old) && self.carries(old, &answered));
+        if let Some(same) = same.filter(|_| selector.is_some()) {
             self.remove_if_outdated(&answered);
-            return Ok(self.renew(twin, answered));
+            return Ok(self.renew(same, answered));
         }
         let is_fragment =
             validator.is_none() && matches!(extent, Extent::Part { .. }) && !extent.is_all();
@@ -196,12 +211,21 @@ impl Upstream {
             .admit(entry, generation, description, replaces)
             .map_err(Failure::local)?;
         let mut content = None;
-        if !request.is_head() && length > 0 {
+        if !request.is_head() && length > 0 && !answered.has_twin {
+            if let Some(digest) = content::digest_of(&answered.reply.headers) {
+                Box::pin(twins::record(&self.context, digest, version.id)).await;
+            }
             let Answered { reply, extent, support, .. } = answered;
             let response = RangeBody::new(reply, &extent);
             content = self.fills.take_first(request, &version, response, support).await;
         }
         Ok(Fetched::Stored { version, status, own_headers, shareable: !is_late, content })
+    }
+
+    fn is_playlist(&self, reply: &Reply) -> bool {
+        reply.status.is_success()
+            && (playlist::has_playlist_name(self.request.target.path())
+                || playlist::has_playlist_type(&reply.headers))
     }
 
     fn arrival(&self, Answered { reply, began, .. }: &Answered) -> Arrival {
@@ -214,6 +238,12 @@ impl Upstream {
             with_cookie: request.has_cookie_or_key,
             authorised: request.authorised,
             granted_to: request.identity.iter().cloned().collect(),
+            granted_at: request.identity.iter().map(|_| *began).collect(),
+            presigned: request.presigned,
+            from_private: request.from_run
+                && self.request.namespace().is_url_mode()
+                && !reply.from_public,
+            may_be_live: false,
             with_ignored_query: self.request.has_ignored_query(),
             target: chain.target.clone(),
             cross_origin: chain.cross_origin,
@@ -240,7 +270,15 @@ impl Upstream {
         // The parameters that make no other object may be the very reason for a refusal.
         let may_be_for_query =
             head.status.is_client_error() && !request.namespace().ignore_query.is_empty();
-        allowed && (is_known || !reply.redirects.private) && !may_be_for_query
+        // A command's redirect must not displace what URL mode found at its end.
+        let is_passing = request.head.from_run && head.status.is_redirection();
+        // Nobody could be given a pin that each client must have confirmed.
+        let is_useless = head.directives.private && !is_known && request.purpose != Purpose::Client;
+        allowed
+            && !is_passing
+            && !is_useless
+            && (is_known || !reply.redirects.private)
+            && !may_be_for_query
     }
 
     /// Whether a storable reply can be placed, and is worth more than what it would replace.
@@ -283,6 +321,9 @@ impl Upstream {
     /// Removes the version under revalidation, if the reply shows that nobody would get it any more.
     fn remove_if_outdated(&self, answered: &Answered) {
         let (Some(old), reply) = (&self.stored, &answered.reply) else { return };
+        if matches!(reply.status.as_u16(), 401 | 403 | 404) {
+            self.revoke_grant(old);
+        }
         let may_be_for_query =
             self.request.has_ignored_query() || old.head.load().arrival.with_ignored_query;
         let is_outdated = match reply.status {
@@ -297,8 +338,25 @@ impl Upstream {
                     && self.request.head.identity.is_none()
             }
         };
-        if is_outdated && self.speaks_for(old) && !answered.is_overtaken_by(old) {
+        if is_outdated
+            && self.is_rival(old)
+            && self.speaks_for(old)
+            && !answered.is_overtaken_by(old)
+        {
             self.context.store.remove(old);
+        }
+    }
+
+    /// A presigned link expires without anyone's access having been withdrawn.
+    fn revoke_grant(&self, version: &VersionHandle) {
+        let request = &self.request.head;
+        if let Some(identity) = &request.identity
+            && !request.presigned
+            && audience::is_granted(&version.head.load(), request)
+        {
+            let mut head = (**version.head.load()).clone();
+            head.arrival.revoke(identity);
+            self.context.store.update_head(version, head);
         }
     }
 
@@ -361,6 +419,19 @@ impl Upstream {
             request.rules(),
         )
     }
+}
+
+/// Whether a reply is a whole playlist to which nothing will be added.
+async fn is_finished(Answered { reply, extent, .. }: &mut Answered) -> bool {
+    const PATIENCE: Duration = Duration::from_secs(1);
+    let whole = reply
+        .body
+        .peek_within(playlist::MAX_BYTES as u64, PATIENCE)
+        .await
+        .filter(|_| extent.is_all());
+    whole.is_some_and(|text| {
+        Playlist::parse(&String::from_utf8_lossy(&text)).is_some_and(|playlist| !playlist.is_live())
+    })
 }
 
 fn is_being_filled(version: &VersionHandle) -> bool {

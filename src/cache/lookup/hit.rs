@@ -6,6 +6,7 @@ use std::time::Instant;
 use bytes::Bytes;
 use http::{HeaderMap, Method, StatusCode, header};
 
+use crate::cache::context::Context;
 use crate::cache::request::{PieceSize, Request};
 use crate::cache::respond::{
     BYTES, Body, CacheStatus, Outcome, Response, age_value, set_content_range,
@@ -13,7 +14,6 @@ use crate::cache::respond::{
 use crate::clock;
 use crate::metrics::Served;
 use crate::policy::head::remove_body_digests;
-use crate::policy::path;
 use crate::policy::range::Span;
 use crate::policy::reuse::{Occasion, Reuse};
 use crate::store::{Store, VersionHandle};
@@ -28,14 +28,15 @@ pub fn answer(store: &Store, request: &Request) -> Option<Response> {
         || request_head.wants_digest
         || request_head.directives.no_store
         || request_head.passes_through
-        || request_head.is_signed()
+        || request_head.is_verbatim()
     {
         return None;
     }
-    let entry = store.hot_entry(&path::without_parameters(
-        request.target.as_str(),
-        &request.namespace().ignore_query,
-    ))?;
+    let entry = Context::hot_entry(
+        store,
+        &request.origin,
+        &request.origin.entry_name(request.target.as_str()),
+    )?;
     let now = clock::now();
     let (version, reuse) = request.choose(&entry, Occasion::Lookup, now, |_| true)?;
     let (head, length) = (version.head.load(), version.length());
@@ -53,7 +54,8 @@ pub fn answer(store: &Store, request: &Request) -> Option<Response> {
     {
         return None;
     }
-    let body = read(store, request, &version, &span, now)?;
+    let mut body = read(store, request, &version, &span, now)?;
+    body.source = request.head.from_run.then(|| Box::new(version.clone()));
     request.count_served((span.end - span.start) as usize, true);
 
     let mut response = Response::new(body);

@@ -15,17 +15,18 @@ use crate::clock;
 use crate::origin::Failure;
 use crate::policy::directives::Directives;
 use crate::policy::reuse::{Occasion, Reuse};
-use crate::policy::storable;
+use crate::policy::validator::{Validator, tells_files_apart};
 use crate::policy::vary::Selector;
-use crate::store::{Entry, VersionHandle};
+use crate::policy::{audience, fields, storable};
+use crate::store::{Entry, Role, VersionHandle};
 
 /// Each round that brings a request nothing costs it a round trip. After this many it goes alone.
 const MAX_LOST_ROUNDS: usize = 4;
 
 impl Lookup<'_> {
     fn upstream(&self, entry: &Arc<Entry>, stored: Option<VersionHandle>) -> Upstream {
-        let expects_pass =
-            self.request.head.is_personal() || entry.uncacheable_until.load(Relaxed) > clock::now();
+        let expects_pass = self.request.head.expects_own_answer(self.request.rules())
+            || entry.uncacheable_until.load(Relaxed) > clock::now();
         let form = match stored {
             _ if self.whole => Form::Whole,
             None if expects_pass => Form::AsSent,
@@ -77,7 +78,8 @@ impl Lookup<'_> {
     ) -> Result<Option<Found>, Failure> {
         self.access()?;
         let _waiting = self.request.awaiting_origin();
-        let (stored, reuse) = stored.unzip();
+        let (stored, reuse) =
+            stored.or_else(|| Some((self.pinned_variant(entry)?, Reuse::CheckClient))).unzip();
         let upstream = self.upstream(entry, stored.clone());
         // An answer that is already on its way is too old for a client that demands a new one.
         let shares = self.shares
@@ -105,6 +107,23 @@ impl Lookup<'_> {
             Err(failure) => self.stale_or_fail(stored, failure),
         }
         .map(Some)
+    }
+
+    /// A pin's version for other request headers, which the origin may confirm for these too (§4.3.1).
+    fn pinned_variant(&self, entry: &Arc<Entry>) -> Option<VersionHandle> {
+        let (version, request, rules) =
+            (self.context.pinned(entry)?, &self.request.head, self.request.rules());
+        let head = version.head.load_full();
+        let may_suit = version.role() == Role::Current
+            && Some(version.id) != self.unusable
+            && version.selector().credential == request.credential
+            && !version.selector().matches(request, &head.headers)
+            && !request.expects_own_answer(rules)
+            && !audience::is_personal(&head, version.selector(), rules)
+            && fields::content_coding(&head.headers).is_empty();
+        let can_be_shown = matches!(version.validator(), Some(Validator::Etag(_)))
+            && tells_files_apart(&head.headers, version.length());
+        (may_suit && can_be_shown).then_some(version)
     }
 
     async fn take_own(

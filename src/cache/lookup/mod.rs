@@ -5,12 +5,11 @@ mod coalesce;
 mod hit;
 mod miss;
 mod open;
+mod twins;
 mod upstream;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-
-use http::HeaderMap;
 
 pub use open::{OpenObject, Unavailable};
 
@@ -23,7 +22,7 @@ use crate::clock;
 use crate::origin::Failure;
 use crate::policy::freshness::Freshness;
 use crate::policy::reuse::{Occasion, Reuse};
-use crate::policy::storable;
+use crate::policy::{content, storable};
 use crate::store::{Entry, VersionHandle, VersionId};
 use coalesce::Coalescer;
 
@@ -78,7 +77,9 @@ impl Lookups {
             }
             opened => opened?,
         };
-        Ok(OpenObject { responder: self.responder.clone(), request: request.clone(), serving })
+        let own = serving.version.clone();
+        let serving = lookup.with_twin(serving).await;
+        Ok(OpenObject { responder: self.responder.clone(), request: request.clone(), serving, own })
     }
 }
 
@@ -153,7 +154,7 @@ impl<'r> Lookup<'r> {
             return None;
         }
         let stale_by = self.stale_by(&version).or(Some(0));
-        let outcome = if self.context.config.offline { Outcome::Hit } else { Outcome::Stale };
+        let outcome = if self.is_offline() { Outcome::Hit } else { Outcome::Stale };
         Some(self.serving(version, CacheStatus { stale_by, ..outcome.into() }))
     }
 
@@ -208,7 +209,7 @@ impl<'r> Lookup<'r> {
             } else {
                 serving.status.outcome
             };
-            match self.lookups.responder.respond(request, serving).await {
+            match self.lookups.responder.respond(request, self.with_twin(serving).await).await {
                 // Nothing was sent yet, so the client need not know.
                 Err(Failure::Changed)
                     if (version.is_resumable() || request.head.ranges.0.len() < 2)
@@ -240,8 +241,34 @@ impl<'r> Lookup<'r> {
         entry.await.ok()
     }
 
+    /// Takes the bytes from another URL's version, if that has the same content and this one lacks some.
+    async fn with_twin(&self, serving: Serving) -> Serving {
+        let (version, request) = (&serving.version, self.request);
+        if !version.is_complete()
+            && let Some(digest) = content::digest_of(&version.head.load().headers)
+            && let Some(twin) = Box::pin(twins::find(self.context, request, digest)).await
+            && twin.length() == version.length()
+        {
+            // Nothing that this URL's origin sends may be joined to the twin.
+            let access = Err(Failure::Changed);
+            return Serving {
+                head: Some(serving.head()),
+                version: twin,
+                access,
+                fetched_for_this: false,
+                content: None,
+                ..serving
+            };
+        }
+        serving
+    }
+
+    fn is_offline(&self) -> bool {
+        self.context.config.offline || self.request.head.offline
+    }
+
     fn access(&self) -> OriginAccess {
-        if self.context.config.offline {
+        if self.is_offline() {
             Err(Failure::Offline)
         } else if self.request.head.directives.only_if_cached {
             Err(Failure::NotCached)
@@ -261,22 +288,13 @@ impl<'r> Lookup<'r> {
     }
 
     fn choose(&self, entry: &Arc<Entry>) -> Option<(VersionHandle, Reuse)> {
-        let occasion =
-            if self.context.config.offline { Occasion::Offline } else { Occasion::Lookup };
+        let occasion = if self.is_offline() { Occasion::Offline } else { Occasion::Lookup };
         self.request
             .choose(entry, occasion, clock::now(), |version| Some(version.id) != self.unusable)
     }
 
     fn serving(&self, version: VersionHandle, status: CacheStatus) -> Serving {
-        Serving {
-            version,
-            status,
-            access: self.access(),
-            own_headers: HeaderMap::new(),
-            fetched_for_this: false,
-            content: None,
-            now: clock::now(),
-        }
+        Serving::new(version, status, self.access())
     }
 
     async fn find(&mut self, entry: &Arc<Entry>) -> Result<Found, Failure> {
@@ -305,7 +323,9 @@ impl<'r> Lookup<'r> {
                 Some((_, Reuse::Refused)) => Outcome::Request,
                 Some(_) => Outcome::Stale,
                 None if self.unusable.is_some() => self.outcome,
-                None if self.request.head.is_personal() => Outcome::Bypass,
+                None if self.request.head.expects_own_answer(self.request.rules()) => {
+                    Outcome::Bypass
+                }
                 None if entry.is_empty() => Outcome::UriMiss,
                 None if entry.find(|any| !any.head.load().arrival.by_head).is_none() => {
                     Outcome::Partial

@@ -3,9 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use http::{StatusCode, header};
 
 use super::admit::{Answered, Fetched};
+use super::twins;
 use crate::cache::asking::AskingGuard;
 use crate::cache::context::Context;
 use crate::cache::fill::{Fills, RangeSupport};
@@ -13,9 +15,9 @@ use crate::cache::relay::Forwarded;
 use crate::cache::request::Request;
 use crate::clock;
 use crate::origin::{Failure, OriginRequest, Reply};
-use crate::policy::fields;
 use crate::policy::range::{ContentRange, Extent, Spec, may_refuse_ranges};
 use crate::policy::validator::revalidation_headers;
+use crate::policy::{content, fields};
 use crate::store::{Entry, VersionHandle};
 
 /// Reading past this many bytes costs about as much as another request.
@@ -49,6 +51,10 @@ impl Upstream {
         let origin = &self.request.origin;
         let (mut range, mut stored) = (self.first_range(), self.stored.as_ref());
         origin.traffic.revalidations.add(stored.is_some().into());
+        let mut is_probe = self.expects_twin().await;
+        if is_probe {
+            range = Some(Spec::Bounded { first: 0, last: 0 });
+        }
         let mut has_made_way = false;
         loop {
             let began = clock::now();
@@ -57,6 +63,15 @@ impl Upstream {
                 && !std::mem::replace(&mut has_made_way, true)
                 && Box::pin(self.fills.make_way(&self.request)).await
             {
+                continue;
+            }
+            let has_twin = self
+                .has_twin(content::digest_of(&reply.headers), self.extent(&reply, range).length())
+                .await;
+            let is_for_probe =
+                reply.status == StatusCode::PARTIAL_CONTENT || may_refuse_ranges(reply.status);
+            if std::mem::take(&mut is_probe) && is_for_probe && !has_twin {
+                range = self.first_range();
                 continue;
             }
             if let Some(narrower) = self.range_without_overshoot(range, &reply)
@@ -74,7 +89,7 @@ impl Upstream {
                 Form::Widened | Form::Whole => Forwarded::Tailored(range),
             };
             let support = self.evidence(range, &reply, &extent);
-            let answered = Answered { reply, extent, asked, support, began };
+            let answered = Answered { reply, extent, asked, support, began, has_twin };
             match stored.take() {
                 Some(old) if self.is_confirmed(old, &answered) => {
                     return Ok(self.renew(old.clone(), answered));
@@ -84,6 +99,31 @@ impl Upstream {
                 _ => return self.admit(answered).await,
             }
         }
+    }
+
+    /// Whether the content is probably here already. Then the origin is asked for one byte, which shows
+    /// that this client may have the rest.
+    async fn expects_twin(&self) -> bool {
+        let request = &self.request;
+        let revalidates = self
+            .stored
+            .as_ref()
+            .is_some_and(|stored| stored.head.load().headers.contains_key(header::ETAG));
+        if self.form != Form::Widened || request.is_head() || revalidates {
+            return false;
+        }
+        let as_last_seen = || content::digest_of(&self.entry.find(|_| true)?.head.load().headers);
+        let expected = content::named_by_url(request.target.as_str())
+            .or(request.head.content_digest.clone())
+            .or_else(as_last_seen);
+        let Some(digest) = expected else { return false };
+        Box::pin(twins::find(&self.context, request, digest)).await.is_some()
+    }
+
+    async fn has_twin(&self, digest: Option<Bytes>, length: Option<u64>) -> bool {
+        let Some(digest) = digest.filter(|_| !self.request.is_head()) else { return false };
+        let twin = Box::pin(twins::find(&self.context, &self.request, digest)).await;
+        twin.is_some_and(|twin| Some(twin.length()) == length)
     }
 
     fn own_range(&self) -> Option<Spec> {
@@ -109,7 +149,10 @@ impl Upstream {
         let mut own_conditions = Vec::from_iter(range.map(|_| header::IF_RANGE));
         match stored {
             // A 304 would use up a link that works once, and leave the gaps unfilled.
-            Some(stored) if request.has_ignored_query() && self.lacks_own_bytes(stored) => {}
+            Some(stored)
+                if (request.has_ignored_query() || request.head.presigned)
+                    && self.lacks_own_bytes(stored)
+                    && content::digest_of(&stored.head.load().headers).is_none() => {}
             Some(stored) => {
                 let head = stored.head.load();
                 call.headers.extend(revalidation_headers(&head.headers, request.rules().validator));

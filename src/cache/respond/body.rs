@@ -10,6 +10,7 @@ use http_body::{Frame, SizeHint};
 
 use super::status::CacheStatus;
 use crate::origin::Failure;
+use crate::store::VersionHandle;
 
 const VIA: HeaderValue = HeaderValue::from_static("1.1 rangecache");
 const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
@@ -35,6 +36,8 @@ pub struct Body {
     failure: Option<Failure>,
     /// For the log. It rides here because response extensions cost an allocation.
     pub(crate) status: CacheStatus,
+    /// The version that a command is answered from, so that it can be pinned.
+    pub(crate) source: Option<Box<VersionHandle>>,
 }
 
 impl Body {
@@ -50,6 +53,29 @@ impl Body {
         frames: impl Stream<Item = Result<Frame<Bytes>, Failure>> + Send + 'static,
     ) -> Self {
         Self { rest: Some(frames.boxed()), ..Self::default() }
+    }
+}
+
+impl Body {
+    /// Why `peek` found it broken.
+    pub(crate) fn failure(&self) -> Option<Failure> {
+        self.failure.clone()
+    }
+
+    /// All of its bytes, if there are no more than `most`. It can still be sent afterwards.
+    pub(crate) async fn peek(&mut self, most: usize) -> Option<Bytes> {
+        let mut whole =
+            [std::mem::take(&mut self.first), std::mem::take(&mut self.second)].concat();
+        while whole.len() <= most
+            && let Some(rest) = &mut self.rest
+        {
+            match rest.next().await {
+                Some(Ok(frame)) => whole.extend(frame.into_data().unwrap_or_default()),
+                ending => (self.rest, self.failure) = (None, ending.and_then(Result::err)),
+            }
+        }
+        self.first = whole.into();
+        (self.first.len() <= most && self.failure.is_none()).then(|| self.first.clone())
     }
 }
 

@@ -73,7 +73,7 @@ impl Responder {
         request: &Arc<Request>,
         mut serving: Serving,
     ) -> Result<Response, Failure> {
-        let (head, request_head) = (serving.version.head.load_full(), &request.head);
+        let (head, request_head) = (serving.head(), &request.head);
         let mut headers = head.headers.clone();
         headers.insert(header::AGE, age_value(head.age(serving.now)));
         fields::overlay(&mut headers, &serving.own_headers);
@@ -103,6 +103,8 @@ impl Responder {
 
         let status = selection.status;
         let mut response = Response::new(self.body(request, &mut serving, selection).await?);
+        response.body_mut().source =
+            request.head.from_run.then(|| Box::new(serving.version.clone()));
         *response.status_mut() = status;
         *response.headers_mut() = headers;
         Ok(serving.status.stamp(response))

@@ -23,6 +23,14 @@ impl Problem {
         format!("{problem}\n")
     }
 
+    /// Says what a response says, if that is one of the cache's own errors.
+    pub async fn with_detail_of(self, response: &mut Response) -> Self {
+        let is_own = response.body().status.origin_status.is_none();
+        let json = response.body_mut().peek(4096).await.filter(|_| is_own).unwrap_or_default();
+        let own: serde_json::Value = serde_json::from_slice(&json).unwrap_or_default();
+        Self { detail: own["detail"].as_str().map_or(self.detail, str::to_owned), ..self }
+    }
+
     /// Without Cache-Status.
     pub fn bare(&self) -> Response {
         let json = self.json();

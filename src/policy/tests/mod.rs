@@ -5,6 +5,7 @@ mod conditional;
 mod digest;
 mod freshness;
 mod path;
+mod playlist;
 mod range;
 mod redirects;
 mod reuse;
@@ -12,25 +13,21 @@ mod syntax;
 mod vary;
 mod webdav;
 
-use std::time::Duration;
-
-use proptest::test_runner::{Config, RngSeed};
+use proptest::strategy::Strategy;
+use proptest::test_runner::{Config, RngSeed, TestCaseResult, TestRunner};
 
 use super::fields::headers;
 use super::request::RequestHead;
-use crate::config::{Rules, ValidatorChoice};
+use crate::config::Rules;
 
-const RULES: Rules = Rules {
-    default_max_age: None,
-    force_max_age: None,
-    revalidate_grace: Duration::ZERO,
-    validator: ValidatorChoice::Etag,
-    cache_private: false,
-    store_set_cookie: false,
-};
+const RULES: Rules = Rules::NONE;
 
 fn seeded() -> Config {
     Config { rng_seed: RngSeed::Fixed(9111), failure_persistence: None, ..Config::default() }
+}
+
+fn check<S: Strategy>(inputs: S, property: impl Fn(S::Value) -> TestCaseResult) {
+    TestRunner::new(seeded()).run(&inputs, property).unwrap();
 }
 
 fn request(lines: &[&str]) -> RequestHead {

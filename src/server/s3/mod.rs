@@ -25,7 +25,7 @@ use super::connection::Handler;
 use super::listen::Peer;
 use super::request;
 use super::service::Proxy;
-use crate::cache::{Engine, Response};
+use crate::cache::{Engine, Problem, Response};
 use crate::config::S3Listener;
 use buckets::Buckets;
 use call::Call;
@@ -60,10 +60,15 @@ impl Handler for Arc<S3Service> {
             Ok(response) => return response,
             Err(error) => error,
         };
-        if !awaits_continue {
+        let mut response = error.response();
+        if awaits_continue && upload.is_some() {
+            response
+                .headers_mut()
+                .insert(http::header::CONNECTION, http::HeaderValue::from_static("close"));
+        } else {
             payload::drain(upload).await;
         }
-        error.response()
+        response
     }
 }
 
@@ -75,6 +80,22 @@ impl S3Service {
             settings: settings.clone(),
             buckets: Buckets::new(engine, proxy),
         })
+    }
+
+    /// Whether a request is a plain read of an object. The error is the answer to a bad signature.
+    pub fn reads_object(&self, head: http::request::Parts) -> Result<bool, Box<Response>> {
+        let checked =
+            Call::parse(head, &self.settings.domains, &self.buckets).and_then(|mut call| {
+                auth::check(&self.settings, &mut call)?;
+                Ok(call.head.method.is_safe()
+                    && !call.key.is_empty()
+                    && call.has_only(&["versionId"]))
+            });
+        checked.map_err(|error| Box::new(error.response()))
+    }
+
+    pub fn refusal(problem: Problem) -> Response {
+        S3Error::from(problem).response()
     }
 
     async fn answer(&self, call: &mut Call) -> Result<Response, S3Error> {

@@ -205,8 +205,8 @@ impl Disk {
     pub fn overhead(&self) -> u64 {
         let own_size = |path: &Path| fs::metadata(path).map_or(0, |found| found.blocks() * 512);
         let shards = files::list(&self.chunks_dir()).map(|shard| own_size(&shard.path()));
-        let folders =
-            ["chunks", "pins", "uploads"].map(|name| own_size(&self.config.path.join(name)));
+        let folders = ["chunks", "pins", "uploads", "collections"]
+            .map(|name| own_size(&self.config.path.join(name)));
         let aside = files::bytes_on_disk(&self.config.path.join("index.damaged"));
         SMALL_FILES + aside + shards.chain(folders).sum::<u64>()
     }

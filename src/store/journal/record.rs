@@ -11,14 +11,15 @@ use crate::store::space::Keeper;
 pub enum JournalKind {
     Pins,
     Uploads,
+    Collections,
 }
 
 impl JournalKind {
-    pub(super) const ALL: [Self; 2] = [Self::Pins, Self::Uploads];
+    pub(super) const ALL: [Self; 3] = [Self::Pins, Self::Uploads, Self::Collections];
 
     pub(in crate::store) fn keeper(self) -> Keeper {
         match self {
-            Self::Pins => Keeper::Pin,
+            Self::Pins | Self::Collections => Keeper::Pin,
             Self::Uploads => Keeper::Upload,
         }
     }
@@ -27,6 +28,7 @@ impl JournalKind {
         match self {
             Self::Pins => "pins",
             Self::Uploads => "uploads",
+            Self::Collections => "collections",
         }
     }
 }

@@ -54,7 +54,7 @@ impl Journal {
             Restored { name: name.to_owned(), detail: record.detail, bytes: 0, is_reachable: true };
         for snapshot in record.versions {
             let version = match folder {
-                JournalKind::Pins => self.restore_pinned(snapshot)?,
+                JournalKind::Pins | JournalKind::Collections => self.restore_pinned(snapshot)?,
                 JournalKind::Uploads => self.restore_unsent(snapshot)?,
             };
             restored.bytes += version.length();

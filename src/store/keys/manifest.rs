@@ -200,6 +200,11 @@ fn is_sound(document: &Value) -> Option<bool> {
     document.get(CHECKSUM).map(|stated| *stated == checksum(document))
 }
 
+pub fn is_locked(dir: &Path) -> bool {
+    File::open(dir.join("lock"))
+        .is_ok_and(|file| matches!(file.try_lock(), Err(TryLockError::WouldBlock)))
+}
+
 /// Held until the file is dropped or the process ends, however it ends.
 fn lock(path: &Path, dir: &Path, mut pause: impl FnMut()) -> Result<File, StoreError> {
     let file = files::private().create(true).open(path).or_else(|error| match error.kind() {

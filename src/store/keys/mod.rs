@@ -19,7 +19,7 @@ pub use crypto::Key;
 use crypto::{derive, open, seal};
 pub use id::{EntryId, VersionId};
 pub use keyring::Keyring;
-pub use manifest::{Manifest, Unlocked};
+pub use manifest::{Manifest, Unlocked, is_locked};
 pub use migrate::{FORMAT, STEPS};
 
 pub struct Keys {

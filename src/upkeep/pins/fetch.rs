@@ -28,7 +28,7 @@ impl PinFetch {
         table.with_pin(&name, |pin| {
             if !pin.is_fetching() {
                 pin.sound = false;
-                let object = pin.record.object.clone();
+                let object = self.object.name();
                 pin.job = Some(permit.start(JobKind::Pin, object, |job| self.run(job)));
             }
             pin.job.clone()
@@ -36,9 +36,10 @@ impl PinFetch {
     }
 
     /// A pin that was never whole, and cannot become so, is taken back. Any other is tried again.
-    async fn run(self, job: Arc<Job>) -> Result<(), Problem> {
+    async fn run(mut self, job: Arc<Job>) -> Result<(), Problem> {
+        let fetched = self.fetch(&job).await;
         let Self { table, name, .. } = &self;
-        let Err(mut problem) = self.fetch(&job).await else {
+        let Err(mut problem) = fetched else {
             table.with_pin(name, |pin| {
                 pin.clear_failures();
                 pin.condition = Condition::Whole;
@@ -60,11 +61,34 @@ impl PinFetch {
         Err(problem)
     }
 
-    async fn fetch(&self, job: &Job) -> Result<(), Problem> {
-        let Self { engine, table, name, object } = self;
-        let request = object.request(None, Purpose::Pin, HeaderMap::new());
+    /// Makes it the pin of the object that its own redirects to.
+    async fn move_to(&mut self, object: Located, job: &Arc<Job>) -> Result<(), Problem> {
+        let (table, name) = (&self.table, self.engine.entry_name(&object));
+        if table.with_pin(&self.name, |pin| pin.record.whole.is_some()) != Some(false) {
+            let detail =
+                format!("the origin now redirects it to {}; unpin it, and pin that", object.name());
+            return Err(Problem::new(StatusCode::CONFLICT, detail));
+        }
+        table.add(&name, object.target.to_string());
+        table.with_pin(&name, |pin| {
+            pin.record.asked_as = Some(self.object.target.to_string());
+            pin.job = Some(job.clone());
+        });
+        table.save(&name).await?;
+        self.object = object;
+        table.remove(std::mem::replace(&mut self.name, name)).await.map(drop)
+    }
+
+    async fn fetch(&mut self, job: &Arc<Job>) -> Result<(), Problem> {
         for _ in 0..prefetch::RESTARTS {
-            let opened = prefetch::open_object(engine, &request).await?;
+            let request = self.object.request(None, Purpose::Pin, HeaderMap::new());
+            let prefetch::Reached { mut opened, object, hops } =
+                prefetch::reach(&self.engine, &request).await?;
+            if !hops.is_empty() && self.engine.entry_name(&object) != self.name {
+                self.move_to(object, job).await?;
+            }
+            let Self { engine, table, name, object } = &*self;
+            opened.unshare(engine).await?;
             let version = opened.version();
             let id = version.id;
             // A reader keeps the first response alive while the journal is written.
@@ -92,6 +116,7 @@ impl PinFetch {
                 };
                 table.amend(name, finish).await?;
                 job.end_turn();
+                prefetch::note_what_is_left_out(job, object, &opened).await;
                 return table.save(name).await;
             }
         }

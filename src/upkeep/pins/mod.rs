@@ -4,16 +4,20 @@
 //! whole and records that version. `Pins::watch` starts the job again whenever the version is
 //! missing, damaged or superseded.
 
+mod collections;
 mod fetch;
 mod pin;
 mod table;
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::jobs::{Job, JobPermit, Jobs};
-use crate::cache::{Engine, Located, Problem};
+use crate::cache::{Engine, Located, Problem, Request, Response};
 use crate::origin::Failure;
+use collections::Collections;
+pub use collections::{Question, Recorder};
 use fetch::PinFetch;
 pub use pin::PinInfo;
 use pin::{Condition, Pin, Record};
@@ -25,36 +29,84 @@ pub struct Pins {
     engine: Arc<Engine>,
     jobs: Arc<Jobs>,
     table: Arc<PinTable>,
+    collections: Arc<Collections>,
 }
 
 impl Pins {
     pub fn new(engine: &Arc<Engine>, jobs: &Arc<Jobs>) -> Arc<Self> {
         let table = Arc::new(PinTable::new(engine));
-        Arc::new(Self { engine: engine.clone(), jobs: jobs.clone(), table })
+        Arc::new(Self {
+            engine: engine.clone(),
+            jobs: jobs.clone(),
+            collections: Collections::new(engine, &table),
+            table,
+        })
+    }
+
+    /// Collections come first, so that no pin lets go of what one of them keeps.
+    async fn load(&self) {
+        self.collections.load().await;
+        self.table.load().await;
+    }
+
+    pub async fn collections(&self) -> &Arc<Collections> {
+        self.load().await;
+        &self.collections
+    }
+
+    /// False where `stand_in` would certainly give nothing.
+    pub fn may_stand_in(&self) -> bool {
+        !self.collections.is_known_empty() || self.table.count_and_bytes().0 > 0
+    }
+
+    /// What a pin says of an object that neither the cache nor the origin can give.
+    pub async fn stand_in(&self, request: Request) -> Option<Response> {
+        self.engine.store.is_open().then_some(())?;
+        self.load().await;
+        let moved =
+            self.table.find(|pin| pin.record.asked_as.as_deref() == Some(request.target.as_str()));
+        match moved.and_then(|name| self.table.with_pin(&name, |pin| pin.record.object.clone())) {
+            Some(object) => collections::redirect(&request.origin.namespace.origin_url(&object)),
+            None => self.collections.stand_in(request).await,
+        }
+    }
+
+    /// The playlist that a collection keeps in place of this one, with a single rendition.
+    pub async fn trimmed_playlist(&self, request: &Request) -> Option<Response> {
+        (self.engine.store.is_open() && !self.collections.is_known_empty()).then_some(())?;
+        self.collections().await.trimmed_playlist(request).await
+    }
+
+    /// Whether a name is pinned by itself, or else by no collection.
+    pub fn is_listed_alone(&self) -> impl Fn(&str) -> bool + use<> {
+        let own: HashSet<_> = self.table.list().into_iter().map(|pin| pin.object).collect();
+        let is_member = self.collections.membership();
+        move |name| own.contains(name) || !is_member(name)
     }
 
     pub async fn list(&self) -> Vec<PinInfo> {
-        self.table.load().await;
-        self.table.list()
+        self.load().await;
+        self.table.list().into_iter().chain(self.collections.list()).collect()
     }
 
     pub fn count_and_bytes(&self) -> (u64, u64) {
-        self.table.count_and_bytes()
+        let (count, bytes) = self.table.count_and_bytes();
+        (count + self.collections.count(), bytes)
     }
 
     /// Why health is degraded, if pins are lost, damaged or out of reach.
     pub async fn health_problem(&self) -> Option<String> {
         if self.engine.store.is_ready() {
-            self.table.load().await;
+            self.load().await;
         }
-        let count = self.table.count_faulty();
+        let count = self.table.count_faulty() + self.collections.count_faulty();
         (count > 0)
             .then(|| format!("pins that cannot be served: {count}; see `rangecache ls --pinned`"))
     }
 
     /// Returns once the pins would survive a crash.
     pub async fn pin(&self, objects: Vec<(Located, JobPermit)>) -> Result<Vec<Arc<Job>>, Problem> {
-        self.table.load().await;
+        self.load().await;
         for (object, _) in &objects {
             self.table.add(&self.engine.entry_name(object), object.target.to_string());
         }
@@ -76,16 +128,24 @@ impl Pins {
 
     /// False if it was not pinned. The bytes stay as ordinary cached ones.
     pub async fn unpin(&self, object: &Located) -> Result<bool, Problem> {
-        self.table.load().await;
+        self.load().await;
+        let name = object.name();
+        if self.unpin_named(&name).await? || self.collections.remove(&format!("{name}/")).await? {
+            return Ok(true);
+        }
         self.remove(self.engine.entry_name(object)).await
     }
 
     /// Also removes a pin whose namespace is no longer configured.
     pub async fn unpin_named(&self, object: &str) -> Result<bool, Problem> {
-        self.table.load().await;
-        match self.table.find(|pin| pin.record.object == object) {
+        self.load().await;
+        let is_so_named = |pin: &Pin| {
+            pin.record.object == object || pin.record.asked_as.as_deref() == Some(object)
+        };
+        let was_collection = self.collections.remove(object).await?;
+        match self.table.find(is_so_named) {
             Some(name) => self.remove(name).await,
-            None => Ok(false),
+            None => Ok(was_collection),
         }
     }
 
@@ -97,16 +157,18 @@ impl Pins {
         if let Some(name) = self.table.find(is_its_first) {
             self.remove(name).await?;
         }
-        Ok(())
+        self.collections.cancel(job).await
     }
 
     /// Starts again each pin that is not whole and current.
     pub async fn watch(self: Arc<Self>) {
-        self.table.load().await;
+        self.load().await;
         loop {
             if self.engine.store.take_repair_due() {
                 self.table.doubt_all();
+                self.collections.doubt_all();
             }
+            self.collections.check(&self.jobs).await;
             for (name, record) in self.table.due_for_check() {
                 self.check(name, record).await;
             }

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 use utoipa::ToSchema;
 
+use crate::policy::target::without_signature;
 use crate::store::{Role, Store, VersionHandle, VersionId};
 use crate::upkeep::jobs::Job;
 
@@ -22,6 +23,9 @@ pub struct Record {
     pub next: Option<VersionId>,
     /// What these two take when whole.
     pub bytes: u64,
+    /// The name that was given, where that redirected to `object`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub asked_as: Option<String>,
 }
 
 impl Record {
@@ -86,6 +90,21 @@ pub struct PinInfo {
     pub fetching: bool,
     pub bytes: u64,
     pub error: Option<String>,
+    /// How many files and answers it keeps, if it is a collection.
+    #[serde(default)]
+    pub objects: Option<u64>,
+    /// How far the fetch under way has come.
+    #[serde(default)]
+    pub percent: Option<f64>,
+}
+
+pub fn percent_of(job: Option<&Arc<Job>>) -> Option<f64> {
+    let job = job.filter(|job| !job.is_over())?.info();
+    let (done, total) = job
+        .total_objects
+        .map(|total| (job.done_objects, total))
+        .or(job.total_bytes.map(|total| (job.done_bytes, total)))?;
+    Some(100.0 * done as f64 / total.max(1) as f64)
 }
 
 #[derive(Default)]
@@ -111,7 +130,10 @@ impl Pin {
 
     pub fn info(&self, store: &Store) -> PinInfo {
         PinInfo {
-            object: self.record.object.clone(),
+            object: without_signature(&self.record.object)
+                .unwrap_or_else(|| self.record.object.clone()),
+            objects: None,
+            percent: percent_of(self.job.as_ref()),
             available: self
                 .saved
                 .as_ref()

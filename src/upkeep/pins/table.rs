@@ -3,7 +3,7 @@
 //! A change is made in memory at once. Whoever then waits for the disk saves everyone's changes in
 //! one batch, so that many pins share their syncs.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::io;
 use std::sync::Arc;
 
@@ -12,10 +12,10 @@ use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
 use super::pin::{Condition, Pin, PinInfo, Record};
-use crate::cache::{Engine, Problem};
+use crate::cache::{Engine, Problem, is_hidden};
 use crate::config::show_size;
 use crate::origin::Failure;
-use crate::store::{JournalKind, NewRecord, Store, UNKNOWN, VersionHandle};
+use crate::store::{JournalKind, NewRecord, Store, UNKNOWN, VersionHandle, VersionId};
 
 const FOLDER: JournalKind = JournalKind::Pins;
 /// Each record of a batch holds a descriptor.
@@ -29,6 +29,8 @@ struct State {
     /// What all records have been promised.
     bytes: u64,
     last_error: String,
+    /// The versions that collections keep, each with how many do and the bytes promised for it.
+    held: HashMap<VersionId, (usize, u64)>,
 }
 
 impl State {
@@ -96,9 +98,10 @@ impl PinTable {
 
     /// With another origin configured, the same path would be another object.
     fn is_configured(&self, name: &str, record: &Record) -> bool {
-        self.engine
-            .locate(&record.object)
-            .is_ok_and(|object| self.engine.entry_name(&object) == name)
+        self.engine.locate(&record.object).is_ok_and(|object| {
+            self.engine.entry_name(&object) == name
+                || self.engine.former_entry_name(&object) == name
+        })
     }
 
     pub fn list(&self) -> Vec<PinInfo> {
@@ -188,7 +191,7 @@ impl PinTable {
         edit(&mut new);
         let versions = of_known_length(new.versions(store));
         new.bytes = versions.iter().map(|version| store.disk_size(version.length())).sum();
-        self.check_room(store, &old, &new)?;
+        self.check_room(store, old.bytes, new.bytes)?;
         for version in new.versions(store) {
             store.keep(&version, FOLDER, true);
         }
@@ -200,22 +203,73 @@ impl PinTable {
         Ok(())
     }
 
-    fn check_room(&self, store: &Store, old: &Record, new: &Record) -> Result<(), Problem> {
-        if new.bytes <= old.bytes {
+    fn check_room(&self, store: &Store, old: u64, new: u64) -> Result<(), Problem> {
+        if new <= old {
             return Ok(());
         }
         let (_, pinned) = self.count_and_bytes();
-        let others = pinned - old.bytes;
+        let others = pinned - old;
         let room = store.room_to_keep();
-        if new.bytes + others <= room {
+        if new + others <= room {
             return Ok(());
         }
         let [needs, left, room, others] =
-            [new.bytes, room.saturating_sub(others), room, others].map(show_size);
+            [new, room.saturating_sub(others), room, others].map(show_size);
         let detail = format!(
             "the pin needs {needs} and only {left} is left: pins may take {room} and others take {others}; raise max_size, or unpin something"
         );
         Err(Problem::new(StatusCode::INSUFFICIENT_STORAGE, detail))
+    }
+
+    /// Keeps a version for a collection, or with `is_new` false only promises it more bytes. It blocks.
+    pub fn hold(
+        &self,
+        store: &Store,
+        version: &VersionHandle,
+        bytes: u64,
+        is_new: bool,
+    ) -> Result<(), Problem> {
+        let _keeping = self.keeping.lock();
+        let promised = self.state.lock().held.get(&version.id).map_or(0, |held| held.1);
+        self.check_room(store, promised, bytes)?;
+        store.keep(version, FOLDER, true);
+        self.count_hold(version.id, bytes, is_new);
+        Ok(())
+    }
+
+    /// For a version that is kept already.
+    pub fn count_hold(&self, id: VersionId, bytes: u64, is_new: bool) {
+        let state = &mut *self.state.lock();
+        let (holders, promised) = state.held.entry(id).or_default();
+        *holders += usize::from(is_new);
+        state.bytes += bytes.saturating_sub(*promised);
+        *promised = bytes.max(*promised);
+    }
+
+    /// Ends one hold. What was stored only for a collection goes with the last. It blocks.
+    pub fn let_go(&self, store: &Store, id: VersionId) {
+        let _keeping = self.keeping.lock();
+        let mut state = self.state.lock();
+        let Some((holders, promised)) = state.held.remove(&id) else { return };
+        if holders > 1 {
+            state.held.insert(id, (holders - 1, promised));
+            return;
+        }
+        state.bytes -= promised;
+        let pin = state.pins.get(&hex::encode(id.entry().0));
+        let is_pinned =
+            pin.is_some_and(|pin| pin.saved.iter().chain([&pin.record]).any(|own| own.names(id)));
+        drop(state);
+        match store.version(id) {
+            Ok(Some(version)) if is_hidden(&version.entry.name) => {
+                store.keep(&version, FOLDER, false);
+                store.remove(&version);
+            }
+            Ok(Some(version)) if !is_pinned => {
+                store.keep(&version, FOLDER, false);
+            }
+            _ => {}
+        }
     }
 
     /// Returns once a pin would survive a crash as it is now. If it cannot be saved, it is as it was before.
@@ -297,7 +351,9 @@ impl PinTable {
         let is_named =
             |pin: &mut Pin, id| pin.saved.iter().chain([&pin.record]).any(|own| own.names(id));
         for version in dropped.versions(store) {
-            if self.with_pin(name, |pin| is_named(pin, version.id)) != Some(true) {
+            if self.with_pin(name, |pin| is_named(pin, version.id)) != Some(true)
+                && !self.state.lock().held.contains_key(&version.id)
+            {
                 store.keep(&version, FOLDER, false);
             }
         }

@@ -101,7 +101,7 @@ impl OriginClient {
     fn call(&self, method: Method, query: &str, mut headers: HeaderMap) -> OriginRequest {
         headers.extend(self.common_headers.clone());
         let url = format!("{}{query}", self.url);
-        OriginRequest { method, url, headers, resolved_url: None, validators_of: None }
+        OriginRequest::new(method, url, headers)
     }
 
     pub async fn send(

@@ -21,14 +21,7 @@ use policy::range::{ContentRange, Extent, Ranges};
 use policy::request::RequestHead as Request;
 use policy::{address, date, fields, path, validator, vary};
 
-const RULES: Rules = Rules {
-    default_max_age: None,
-    force_max_age: None,
-    revalidate_grace: Duration::ZERO,
-    validator: ValidatorChoice::Etag,
-    cache_private: false,
-    store_set_cookie: false,
-};
+const RULES: Rules = Rules::NONE;
 
 /// Gives each line of the input to the next name.
 fn headers(names: &[&'static str], data: &[u8]) -> HeaderMap {
@@ -209,4 +202,34 @@ pub fn webdav(data: &[u8]) {
     let member = policy::propfind::Member { href, length: Some(1), modified: None, etag: None, content_type: None };
     let xml = member.to_xml(&policy::propfind::Wanted::parse(data));
     assert!(pass(policy::propfind::document(&xml).as_bytes()).1);
+}
+
+pub fn playlist(data: &[u8]) {
+    use policy::playlist::Playlist;
+    const URL: &str = "http://host/films/a.m3u8";
+    let text = String::from_utf8_lossy(data);
+    let Some(playlist) = Playlist::parse(&text) else { return };
+    assert!(playlist.links(URL).unwrap_or_default().len() <= policy::playlist::MAX_LINKS);
+    let rewritten = playlist.rewritten(URL, &|url| Some(format!("/{url}")));
+    for changed in [rewritten, playlist.with_rendition("best").ok().flatten()].iter().flatten() {
+        assert!(Playlist::parse(changed).is_some());
+    }
+}
+
+pub fn index_page(data: &[u8]) {
+    let links = policy::index_page::links(&String::from_utf8_lossy(data), "http://host/a/");
+    assert!(links.iter().all(|link| link.contains("://")));
+}
+
+pub fn aws_chunked(data: &[u8]) {
+    let decode = |size: usize| {
+        let (mut decoder, mut content) = (policy::aws_chunked::Decoder::new(None), Vec::new());
+        for mut input in data.chunks(size).map(bytes::Bytes::copy_from_slice) {
+            while let Some(piece) = decoder.next(&mut input).ok()? {
+                content.extend(piece);
+            }
+        }
+        Some((content, decoder.finish().ok()?))
+    };
+    assert_eq!(decode(1), decode(4096));
 }

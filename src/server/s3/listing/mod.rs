@@ -160,6 +160,11 @@ impl S3Service {
             Failure::Refused { status, .. } => is_transient_error(*status),
             failure => failure.is_outage() || matches!(failure, Failure::Offline),
         };
+        if fetched.as_ref().is_err_and(is_outage)
+            && let Some(page) = self.list_pinned(part).await
+        {
+            return Ok((page, true));
+        }
         let (is_kept, own) = (fetched.is_err(), part.clone());
         let settle = move |store: &Store| {
             let (document, asked_at) = match &fetched {
@@ -182,6 +187,25 @@ impl S3Service {
         };
         let page = engine.on_disk(settle).await??;
         Ok((page, is_kept))
+    }
+
+    /// A pinned prefix can answer any listing within it, not only those that were asked before.
+    async fn list_pinned(&self, part: &Part) -> Option<Page> {
+        self.engine.store.is_open().then_some(())?;
+        let keys = self.proxy.upkeep.pins.collections().await.keys_starting_with(&part.prefix)?;
+        let mut page = Page::default();
+        for (rest, facts) in keys {
+            let key =
+                format!("{}{}", part.query.prefix, percent_decode_str(&rest).decode_utf8_lossy());
+            let (length, modified) =
+                (facts.length.unwrap_or(0), facts.modified.unwrap_or(0) * 1000);
+            page.set(
+                &part.query,
+                &key,
+                Some(Item::object(&facts.etag.unwrap_or_default(), length, modified)),
+            );
+        }
+        Some(page)
     }
 
     async fn fetch_listing(&self, call: &Call, part: &Part, query: &str) -> Result<Bytes, Failure> {

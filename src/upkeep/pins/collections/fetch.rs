@@ -1,0 +1,162 @@
+//! Making a collection of what a walk finds.
+
+use std::sync::Arc;
+
+use http::{HeaderMap, StatusCode, header};
+
+use super::holding::Holding;
+use super::record::{Answer, Collection, key};
+use crate::cache::{DocumentWriter, Located, OpenObject, Problem, Purpose};
+use crate::clock;
+use crate::origin::Failure;
+use crate::policy::head::{Arrival, Head};
+use crate::policy::spelling::normal;
+use crate::store::{Store, UNKNOWN};
+use crate::upkeep::jobs::Job;
+use crate::upkeep::prefetch::{Hop, Reached};
+use crate::upkeep::walk::{self, Document, Keeper, Selection};
+
+/// Of one transfer, and not of the answer.
+const PASSING: [&str; 5] = ["content-length", "age", "cache-status", "via", "trailer"];
+
+pub fn head_of(status: StatusCode, mut headers: HeaderMap) -> Head {
+    for name in PASSING {
+        headers.remove(name);
+    }
+    let now = clock::now();
+    Head::stored(
+        status,
+        headers,
+        Arrival { asked_at: now, received_at: now, ..Arrival::default() },
+        0,
+    )
+}
+
+struct Keeping<'a> {
+    holding: &'a Arc<Holding>,
+    collection: parking_lot::Mutex<Collection>,
+}
+
+impl Keeping<'_> {
+    /// `aliases` get whatever the first of the objects gave.
+    fn add(&self, hops: Vec<Hop>, object: &Located, answer: Answer, aliases: &[String]) {
+        let redirect = |(from, status, mut headers): Hop| {
+            headers.remove(header::SET_COOKIE);
+            (
+                key(from.target.as_str()),
+                Answer { head: Some(head_of(status, headers)), ..Answer::default() },
+            )
+        };
+        let mut answers: Vec<_> =
+            hops.into_iter().map(redirect).chain([(key(object.target.as_str()), answer)]).collect();
+        let first = answers[0].1.clone();
+        answers.extend(aliases.iter().map(|alias| (key(alias), first.clone())));
+        let mut collection = self.collection.lock();
+        let namespace = &object.origin.namespace;
+        collection.sources.insert(namespace.identity(&namespace.prefix));
+        answers.into_iter().for_each(|(key, answer)| collection.add(key, answer));
+    }
+
+    /// A copy of its own, as an origin may forbid caches to keep a listing or a key.
+    async fn add_document(
+        &self,
+        Document { object, mut headers, content, hops, aliases, is_trimmed }: Document,
+    ) -> Result<(), Problem> {
+        headers.remove(header::SET_COOKIE);
+        if is_trimmed {
+            headers.remove(header::ETAG);
+            headers.remove(header::LAST_MODIFIED);
+        }
+        let (holding, origin, length) =
+            (self.holding.clone(), object.origin.clone(), content.len() as u64);
+        let store = move |store: &Store| {
+            let writer = DocumentWriter::unnamed(
+                store,
+                origin.namespace.label(),
+                head_of(StatusCode::OK, headers),
+                length,
+            )
+            .map_err(Failure::local)?;
+            holding.hold_on_disk(store, &writer.version, length)?;
+            Ok::<_, Problem>(writer.finish(store, content).map_err(Failure::local)?.id)
+        };
+        let version = Some(self.holding.engine.on_disk(store).await??);
+        self.add(
+            hops,
+            &object,
+            Answer {
+                version,
+                length: Some(length),
+                held_bytes: length,
+                is_trimmed,
+                ..Answer::default()
+            },
+            &aliases,
+        );
+        Ok(())
+    }
+}
+
+impl Keeper for Keeping<'_> {
+    const PURPOSE: Purpose = Purpose::Pin;
+
+    async fn before(&self, opened: &OpenObject) -> Result<(), Problem> {
+        let version = opened.version().clone();
+        self.holding
+            .hold(&version, if version.length() == UNKNOWN { 0 } else { version.length() })
+            .await?;
+        Ok(self
+            .holding
+            .engine
+            .on_disk(move |store| store.drop_unreachable_blocks(&version))
+            .await?)
+    }
+
+    async fn after(
+        &self,
+        Reached { opened, object, hops }: Reached,
+        aliases: &[String],
+    ) -> Result<bool, Problem> {
+        let (version, fills) = (opened.version(), &self.holding.engine.fills);
+        // Blocks from before a crash were never synced, so only reading them shows that they are there.
+        fills.verify_from_disk(version, Vec::new()).await?;
+        if !version.is_complete() || version.is_removed() {
+            return Ok(false);
+        }
+        let length = version.length();
+        self.holding.hold(version, length).await?;
+        let answer = Answer {
+            head: opened.own_head(),
+            version: Some(version.id),
+            length: Some(length),
+            held_bytes: length,
+            ..Answer::default()
+        };
+        self.add(hops, &object, answer, aliases);
+        Ok(true)
+    }
+}
+
+pub async fn collection(
+    holding: &Arc<Holding>,
+    selection: Selection,
+    job: &Job,
+) -> Result<Collection, Problem> {
+    let engine = &holding.engine;
+    let mut plan = walk::plan(engine, &selection, Purpose::Pin, job).await?;
+    let namespace = engine.locate(&selection.root)?.origin.namespace.clone();
+    let collection = Collection {
+        sources: [namespace.identity(&namespace.prefix)].into(),
+        selection: Some(selection),
+        roots: plan.roots.iter().map(|root| normal(root).into_owned()).collect(),
+        files: std::mem::take(&mut plan.listed),
+        absent_headers: std::mem::take(&mut plan.absent_headers),
+        ..Collection::default()
+    };
+    let keeping = Keeping { holding, collection: collection.into() };
+    for document in std::mem::take(&mut plan.documents) {
+        keeping.add_document(document).await?;
+    }
+    walk::fetch(engine, plan.members, &keeping, job).await?;
+    Ok(Collection { saved_at: clock::now(), ..keeping.collection.into_inner() })
+}

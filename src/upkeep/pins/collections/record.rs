@@ -1,0 +1,89 @@
+//! What the journal holds of a collection.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+
+use crate::policy::head::Head;
+use crate::policy::spelling::normal;
+use crate::policy::target::without_signature;
+use crate::store::VersionId;
+use crate::upkeep::walk::{Facts, Selection};
+
+/// What set a request apart from others for its URL.
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Asked {
+    pub is_head: bool,
+    pub is_authorised: bool,
+    pub accept: Option<String>,
+    /// Where the answer is good for this range alone.
+    pub range: Option<String>,
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Answer {
+    pub asked: Asked,
+    /// None where it is the version's own.
+    pub head: Option<Head>,
+    /// None where there is no body.
+    pub version: Option<VersionId>,
+    /// That of the body, or the one that a HEAD stated.
+    pub length: Option<u64>,
+    /// The bytes that the version held, which it must go on holding.
+    pub held_bytes: u64,
+    /// It is a playlist without the renditions that were not chosen.
+    pub is_trimmed: bool,
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Collection {
+    pub name: String,
+    /// How it is walked. A command's recording has none, and answers only that command's replay.
+    pub selection: Option<Selection>,
+    /// It has been asked for since it was last whole.
+    pub is_pending: bool,
+    /// When it was last whole, or 0.
+    pub saved_at: u64,
+    /// The origins that it was walked in. Another at the same prefix has other objects.
+    pub sources: BTreeSet<String>,
+    /// By `key`.
+    pub answers: BTreeMap<String, Vec<Answer>>,
+    /// The proxy paths, each with a final slash, under which `files` is all that there is.
+    pub roots: Vec<String>,
+    /// By the rest of their paths, in the normal spelling. Those that were left out are here too.
+    pub files: BTreeMap<String, Facts>,
+    /// What the origin adds to a 404 there.
+    pub absent_headers: Vec<(String, String)>,
+}
+
+/// One spelling for the ways to write a proxy path.
+pub fn key(target: &str) -> String {
+    let unsigned = without_signature(target);
+    let target = unsigned.as_deref().unwrap_or(target);
+    let (path, query) = target.split_at(target.find('?').unwrap_or(target.len()));
+    format!("{}{query}", normal(path))
+}
+
+impl Collection {
+    pub fn add(&mut self, key: String, answer: Answer) {
+        let answers = self.answers.entry(key).or_default();
+        answers.retain(|other| other.asked != answer.asked);
+        answers.push(answer);
+    }
+
+    pub fn version_ids(&self) -> BTreeSet<VersionId> {
+        self.answers.values().flatten().filter_map(|answer| answer.version).collect()
+    }
+
+    pub fn bytes(&self) -> u64 {
+        let sizes = self
+            .answers
+            .values()
+            .flatten()
+            .filter_map(|answer| Some((answer.version?, answer.held_bytes)));
+        sizes.collect::<BTreeMap<_, _>>().values().sum()
+    }
+}

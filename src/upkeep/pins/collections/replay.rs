@@ -1,0 +1,263 @@
+//! Answering from collections, where the origin cannot be had.
+
+use std::collections::BTreeMap;
+
+use http::{HeaderMap, HeaderName, Method, StatusCode, header};
+
+use super::Collections;
+use super::record::{Answer, Asked, Collection, key};
+use crate::cache::{CacheStatus, Located, Outcome, Problem, Request, Response, multistatus};
+use crate::config::split_url;
+use crate::policy::fields;
+use crate::policy::propfind::{Member, Wanted};
+use crate::policy::spelling::normal;
+use crate::upkeep::walk::Facts;
+
+/// A GET or HEAD, as a recording knows it.
+pub struct Question {
+    pub target: String,
+    pub method: Method,
+    pub headers: HeaderMap,
+}
+
+impl Question {
+    pub(super) fn key(&self) -> String {
+        key(&self.target)
+    }
+
+    pub(super) fn asked(&self) -> Asked {
+        let text = |name| fields::text(&self.headers, name).map(str::to_owned);
+        Asked {
+            is_head: self.method == Method::HEAD,
+            is_authorised: self.headers.contains_key(header::AUTHORIZATION),
+            accept: text(header::ACCEPT),
+            range: text(header::RANGE),
+        }
+    }
+}
+
+fn hit(response: Response) -> Option<Response> {
+    Some(CacheStatus::from(Outcome::Hit).stamp(response))
+}
+
+pub fn redirect(location: &str) -> Option<Response> {
+    let mut response = Response::default();
+    *response.status_mut() = StatusCode::TEMPORARY_REDIRECT;
+    response.headers_mut().insert(header::LOCATION, location.parse().ok()?);
+    hit(response)
+}
+
+impl Collection {
+    /// Those that can answer a request, the likeliest first.
+    fn answers_to(&self, key: &str, asked: &Asked) -> Vec<&Answer> {
+        let suits = |Answer { asked: own, .. }: &&Answer| {
+            (asked.is_head || !own.is_head)
+                && own.range.as_ref().is_none_or(|range| Some(range) == asked.range.as_ref())
+        };
+        let mut answers: Vec<_> =
+            self.answers.get(key).into_iter().flatten().rev().filter(suits).collect();
+        answers.sort_by_key(|Answer { asked: own, .. }| {
+            (
+                own.is_authorised != asked.is_authorised,
+                own.is_head != asked.is_head,
+                own.accept != asked.accept,
+            )
+        });
+        answers
+    }
+
+    /// The rest of a path that lies in one of its roots, or names one.
+    fn within<'a>(&self, path: &'a str) -> Option<&'a str> {
+        self.roots.iter().find_map(|root| {
+            path.strip_prefix(root).or((root.strip_suffix('/') == Some(path)).then_some(""))
+        })
+    }
+
+    fn starting_with<'a>(
+        &'a self,
+        start: &'a str,
+    ) -> impl Iterator<Item = (&'a String, &'a Facts)> {
+        self.files.range(start.to_owned()..).take_while(move |(name, _)| name.starts_with(start))
+    }
+
+    /// Whether the walk did not look where this name would be.
+    fn has_skipped(&self, name: &str) -> bool {
+        let folders = name.match_indices('/').map(|(end, _)| &name[..=end]);
+        folders.filter_map(|folder| self.files.get(folder)).any(|facts| facts.is_left_out)
+    }
+}
+
+impl Collections {
+    async fn serve(&self, answers: Vec<&Answer>, request: &Request) -> Option<Response> {
+        for answer in answers {
+            let Some(id) = answer.version else {
+                let (head, mut response) = (answer.head.clone()?, Response::default());
+                (*response.status_mut(), *response.headers_mut()) = (head.status, head.headers);
+                let length = answer.length.filter(|_| request.is_head());
+                response
+                    .headers_mut()
+                    .extend(length.map(|length| (header::CONTENT_LENGTH, length.into())));
+                return hit(response);
+            };
+            let Ok(Ok(Some(version))) = self.engine.on_disk(move |store| store.version(id)).await
+            else {
+                continue;
+            };
+            let own = version.head.load_full();
+            let coding = fields::content_coding(&own.headers);
+            let is_readable = coding.is_empty()
+                || fields::list(&request.head.headers, header::ACCEPT_ENCODING)
+                    .any(|offered| offered.starts_with(&coding));
+            if is_readable
+                && !own.arrival.overwritten
+                && let Some(response) =
+                    self.engine.answer_from(request.clone(), version, answer.head.clone()).await
+            {
+                return Some(response);
+            }
+        }
+        None
+    }
+
+    /// From the recording with this name, or else from the newest that has an answer.
+    pub async fn replay(
+        &self,
+        name: Option<&str>,
+        question: &Question,
+        request: &Request,
+    ) -> Option<Response> {
+        let is_chosen = |collection: &Collection| {
+            collection.selection.is_none() && name.is_none_or(|name| name == collection.name)
+        };
+        for recording in self.snapshot().iter().filter(|collection| is_chosen(collection)) {
+            if let Some(response) =
+                self.serve(recording.answers_to(&question.key(), &question.asked()), request).await
+            {
+                return Some(response);
+            }
+        }
+        None
+    }
+
+    /// Those that were walked, if the request is in the namespace that its path belongs to.
+    fn walked(&self, object: &Located) -> Vec<std::sync::Arc<Collection>> {
+        let is_routed = self.engine.route(object.target.path()).is_some_and(|origin| {
+            origin.namespace.is_url_mode() == object.origin.namespace.is_url_mode()
+        });
+        let source = object.origin.namespace.identity(object.origin.namespace.prefix.as_str());
+        let mut all = self.snapshot();
+        all.retain(|collection| {
+            is_routed && collection.selection.is_some() && collection.sources.contains(&source)
+        });
+        all
+    }
+
+    pub(in crate::upkeep::pins) async fn trimmed_playlist(
+        &self,
+        request: &Request,
+    ) -> Option<Response> {
+        let (key, all) = (key(request.target.as_str()), self.walked(&request.located()));
+        let answers = all.iter().find_map(|collection| collection.answers.get(&key))?;
+        self.serve(answers.iter().filter(|answer| answer.is_trimmed).collect(), request).await
+    }
+
+    pub(in crate::upkeep::pins) async fn stand_in(&self, request: Request) -> Option<Response> {
+        let (all, path) = (self.walked(&request.located()), normal(request.target.path()));
+        let is_read = matches!(request.method, Method::GET | Method::HEAD);
+        let (key, asked) = (
+            key(request.target.as_str()),
+            Asked { is_head: request.is_head(), ..Asked::default() },
+        );
+        for collection in all.iter().filter(|_| is_read) {
+            if let Some(response) = self.serve(collection.answers_to(&key, &asked), &request).await
+            {
+                return Some(response);
+            }
+        }
+        let (collection, name) =
+            all.iter().find_map(|collection| Some((collection, collection.within(&path)?)))?;
+        let folder = if name.is_empty() || name.ends_with('/') {
+            name.to_owned()
+        } else {
+            format!("{name}/")
+        };
+        if collection.has_skipped(&folder) || !(is_read || request.method == "PROPFIND") {
+            return None;
+        }
+        let is_folder = request.located().has_collections()
+            && (name.is_empty() || collection.starting_with(&folder).next().is_some());
+        let url = request.namespace().origin_url(request.target.path());
+        match (collection.files.get(name).filter(|_| !is_folder), is_folder, is_read) {
+            (None, false, _) => absent(collection),
+            (_, true, true) if !path.ends_with('/') => redirect(&format!("{url}/")),
+            (_, _, true) => None,
+            (Some(facts), _, false) => hit(multistatus(&describe(split_url(&url).1, Some(facts)))),
+            (None, true, false) => list(
+                collection,
+                &folder,
+                split_url(&url).1,
+                fields::text(&request.head.headers, "depth"),
+            ),
+        }
+    }
+
+    /// All the keys of a bucket that begin as this one does, each as the rest of its path, if a collection knows.
+    pub fn keys_starting_with(&self, start: &Located) -> Option<Vec<(String, Facts)>> {
+        let (all, path) = (self.walked(start), normal(start.target.path()));
+        all.iter().find_map(|collection| {
+            let rest = collection.roots.iter().find_map(|root| path.strip_prefix(root))?;
+            Some(
+                collection
+                    .starting_with(rest)
+                    .map(|(name, facts)| (name[rest.len()..].to_owned(), facts.clone()))
+                    .collect(),
+            )
+        })
+    }
+}
+
+fn absent(collection: &Collection) -> Option<Response> {
+    let mut response = Problem::new(
+        StatusCode::NOT_FOUND,
+        "the origin cannot be had, and did not list this name when it was pinned",
+    )
+    .bare();
+    for (name, value) in &collection.absent_headers {
+        response.headers_mut().insert(name.parse::<HeaderName>().ok()?, value.parse().ok()?);
+    }
+    hit(response)
+}
+
+/// Without facts it is a collection.
+fn describe(href: &str, facts: Option<&Facts>) -> String {
+    let member = Member {
+        href,
+        length: facts.map(|facts| facts.length.unwrap_or(0)),
+        modified: facts.and_then(|facts| facts.modified),
+        etag: facts.and_then(|facts| facts.etag.as_deref()),
+        content_type: None,
+    };
+    member.to_xml(&Wanted::All)
+}
+
+fn list(
+    collection: &Collection,
+    folder: &str,
+    href: &str,
+    depth: Option<&str>,
+) -> Option<Response> {
+    let mut members = BTreeMap::from([("", None)]);
+    for (name, facts) in collection.starting_with(folder).filter(|_| depth != Some("0")) {
+        let rest = &name[folder.len()..];
+        let folders = rest.match_indices('/').map(|(end, _)| (&rest[..=end], None));
+        let file = (!name.ends_with('/')).then_some((rest, Some(facts)));
+        members.extend(folders.chain(file).take(if depth == Some("1") { 1 } else { usize::MAX }));
+    }
+    let href = href.trim_end_matches('/');
+    hit(multistatus(
+        &members
+            .into_iter()
+            .map(|(rest, facts)| describe(&format!("{href}/{rest}"), facts))
+            .collect::<String>(),
+    ))
+}
