@@ -1,6 +1,8 @@
 //! The two kinds of answer that are changed on their way out, so that their reader stays with the
 //! cache: playlists, and the Hub's. What is stored remains the origin's own.
 
+use std::borrow::Cow;
+
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 
@@ -36,6 +38,13 @@ fn forbids_change(headers: &HeaderMap) -> bool {
         .any(|item| item.eq_ignore_ascii_case("no-transform"))
 }
 
+/// These compare a file with its listing, and want it as it is.
+fn is_copier(headers: &HeaderMap) -> bool {
+    const COPIERS: [&str; 6] = ["rclone/", "Wget/", "aria2/", "davfs2/", "lftp/", "pelican-"];
+    fields::text(headers, header::USER_AGENT)
+        .is_some_and(|agent| COPIERS.iter().any(|name| agent.starts_with(name)))
+}
+
 impl Transform {
     /// Makes the request ask for all of a body that may have to be read.
     pub fn plan(request: &mut Request, forward: bool) -> Option<Self> {
@@ -56,7 +65,8 @@ impl Transform {
             uses_paths: !forward,
             reads_playlists: is_read
                 && request.namespace().rewrites_playlists
-                && !request.head.from_run,
+                && !request.head.from_run
+                && !is_copier(&request.head.headers),
             is_head,
             range: None,
             site: None,
@@ -152,8 +162,11 @@ impl Transform {
         if self.subject == Subject::HubListing {
             return hub::steer_listing(bytes).map(Bytes::from);
         }
-        let (playlist, url) =
-            (Playlist::parse(std::str::from_utf8(bytes).ok()?)?, self.object.url());
+        // Latin-1 has a character for every byte, so any other encoding comes back as it was.
+        let utf8 = std::str::from_utf8(bytes).ok();
+        let text =
+            utf8.map_or_else(|| bytes.iter().copied().map(char::from).collect(), Cow::Borrowed);
+        let (playlist, url) = (Playlist::parse(&text)?, self.object.url());
         proxy.lookahead.learn(
             &proxy.engine,
             &self.object,
@@ -162,7 +175,12 @@ impl Transform {
         let place = |url: &str| {
             proxy.engine.proxy_path(&self.object.origin, url).filter(|path| !path.starts_with("//"))
         };
-        self.uses_paths.then(|| playlist.rewritten(&url, &place))?.map(Bytes::from)
+        let rewritten = self.uses_paths.then(|| playlist.rewritten(&url, &place))??;
+        Some(if utf8.is_some() {
+            rewritten.into()
+        } else {
+            rewritten.chars().map(|letter| letter as u8).collect()
+        })
     }
 }
 

@@ -12,9 +12,9 @@ use crate::policy::{fields, index_page, path, propfind};
 
 /// `root` has a final slash.
 pub async fn walk(walker: &mut Walker<'_>, root: &Located) -> Result<(), Problem> {
-    let (root_url, mut is_dav) = (root.url(), None);
+    let (mut root, mut is_dav) = (root.clone(), None);
     let mut folders = VecDeque::from([root.clone()]);
-    walker.is_new(root);
+    walker.is_new(&root);
     while let Some(folder) = folders.pop_front() {
         let by_dav =
             if is_dav == Some(false) { None } else { dav_members(walker, &folder).await? };
@@ -34,11 +34,27 @@ pub async fn walk(walker: &mut Walker<'_>, root: &Located) -> Result<(), Problem
                     ..refusal(&folder, "the origin would not list it")
                 });
             }
-            (false, None) => page_links(walker, &folder).await?,
+            (false, None) => {
+                let (page, links) = page_links(walker, &folder).await?;
+                // The files of a root that redirects are where it leads.
+                if folder.target == root.target && page.target.path().ends_with('/') {
+                    root = page.clone();
+                }
+                add_hidden_metadata(walker, &root, &page).await?;
+                links
+            }
         };
+        let root_url = root.url();
         for (url, facts) in found {
-            let Some(name) = name_below(&root_url, &url) else { continue };
-            let Ok(object) = walker.below(root, name) else { continue };
+            let Some(name) = name_below(&root_url, &url) else {
+                let plain = url.split_once('?').and_then(|(plain, _)| name_below(&root_url, plain));
+                if let Some(name) = plain.filter(|name| !name.ends_with('/')) {
+                    let left_out = Facts { is_left_out: true, ..Facts::default() };
+                    walker.plan.listed.entry(normal(name).into_owned()).or_insert(left_out);
+                }
+                continue;
+            };
+            let Ok(object) = walker.below(&root, name) else { continue };
             if !walker.is_new(&object) {
                 continue;
             }
@@ -61,7 +77,45 @@ pub async fn walk(walker: &mut Walker<'_>, root: &Located) -> Result<(), Problem
             }
         }
     }
+    walker.plan.is_from_pages = is_dav == Some(false);
+    if walker.plan.is_from_pages && walker.plan.listed.is_empty() {
+        return Err(refusal(&root, "its page links to nothing below it"));
+    }
     walker.plan.roots.push(root.target.path().to_owned());
+    Ok(())
+}
+
+/// Index pages leave out dot files, which is where a zarr store of version 2 keeps its metadata.
+async fn add_hidden_metadata(
+    walker: &mut Walker<'_>,
+    root: &Located,
+    folder: &Located,
+) -> Result<(), Problem> {
+    let Some(within) = folder.target.path().strip_prefix(root.target.path()) else { return Ok(()) };
+    let parent = within.trim_end_matches('/').rfind('/').map_or("", |end| &within[..=end]);
+    if !within.is_empty() && !walker.plan.listed.contains_key(&*normal(&format!("{parent}.zgroup")))
+    {
+        return Ok(());
+    }
+    for names in [[".zgroup", ".zarray"], [".zattrs", ".zmetadata"]] {
+        let mut has_any = false;
+        for name in names {
+            let object = walker.below(folder, name)?;
+            if let Ok(Some(found)) = walker.glance(&object).await
+                && found.content.trim_ascii_start().starts_with(b"{")
+            {
+                has_any = true;
+                if walker.is_new(&object)
+                    && walker.list(&format!("{within}{name}"), Facts::default())?
+                {
+                    walker.add(Member::new(object, Some(found.content.len() as u64)))?;
+                }
+            }
+        }
+        if !has_any {
+            break;
+        }
+    }
     Ok(())
 }
 
@@ -111,7 +165,7 @@ async fn dav_members(
 async fn page_links(
     walker: &mut Walker<'_>,
     folder: &Located,
-) -> Result<Vec<(String, Facts)>, Problem> {
+) -> Result<(Located, Vec<(String, Facts)>), Problem> {
     let page = walker.read(folder).await?;
     let (text, kind) =
         (page.text(), fields::text(&page.headers, "content-type").unwrap_or_default());
@@ -119,6 +173,7 @@ async fn page_links(
         return Err(refusal(folder, "it is neither a WebDAV collection nor an HTML page"));
     }
     let links = index_page::links(&text, &page.object.url());
+    let object = page.object.clone();
     walker.plan.documents.push(page);
-    Ok(links.into_iter().map(|link| (link, Facts::default())).collect())
+    Ok((object, links.into_iter().map(|link| (link, Facts::default())).collect()))
 }

@@ -63,6 +63,8 @@ pub struct Plan {
     /// By the rest of their paths. A folder's has a final slash.
     pub listed: BTreeMap<String, Facts>,
     pub absent_headers: Vec<(String, String)>,
+    /// HTML pages gave `listed`, and they may leave names out.
+    pub is_from_pages: bool,
 }
 
 pub struct Walker<'a> {
@@ -240,6 +242,11 @@ impl<'a> Walker<'a> {
         let Ok(method) = Method::from_bytes(b"PROPFIND") else { return Ok(None) };
         let request = Request { method, ..(*folder.request(None, self.purpose, depth)).clone() };
         let mut response = self.engine.answer(request, None).await;
+        if matches!(response.status().as_u16(), 429 | 502..=504) {
+            let problem =
+                Problem::from(Unavailable::answered(response.status(), response.headers()));
+            return Err(naming(folder, problem.with_detail_of(&mut response).await));
+        }
         if response.status() != StatusCode::MULTI_STATUS {
             return Ok(None);
         }

@@ -150,6 +150,7 @@ pub async fn collection(
         selection: Some(selection),
         roots: plan.roots.iter().map(|root| normal(root).into_owned()).collect(),
         files: std::mem::take(&mut plan.listed),
+        is_from_pages: plan.is_from_pages,
         absent_headers: std::mem::take(&mut plan.absent_headers),
         ..Collection::default()
     };

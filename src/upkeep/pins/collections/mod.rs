@@ -240,6 +240,8 @@ impl Collections {
         let wish = |old: Option<&Collection>| {
             Ok(Collection {
                 selection: Some(selection),
+                former_selection: old
+                    .and_then(|old| old.former_selection.clone().or(old.selection.clone())),
                 is_pending: true,
                 ..old.cloned().unwrap_or_default()
             })
@@ -297,7 +299,9 @@ impl Collections {
             Some(0) => self.forget(name).await.map(drop),
             Some(_) => {
                 self.change(name, |old| {
-                    Ok(Collection { is_pending: false, ..old.ok_or_else(unpinned)?.clone() })
+                    let mut old = old.ok_or_else(unpinned)?.clone();
+                    let selection = old.former_selection.take().or(old.selection);
+                    Ok(Collection { is_pending: false, selection, ..old })
                 })
                 .await
             }

@@ -17,6 +17,8 @@ pub struct Asked {
     pub is_head: bool,
     pub is_authorised: bool,
     pub accept: Option<String>,
+    /// A digest of its credentials and language. Tokens change, so it only breaks ties.
+    pub person: String,
     /// Where the answer is good for this range alone.
     pub range: Option<String>,
 }
@@ -43,6 +45,8 @@ pub struct Collection {
     pub name: String,
     /// How it is walked. A command's recording has none, and answers only that command's replay.
     pub selection: Option<Selection>,
+    /// How it was walked when it was last whole, while another way is tried.
+    pub former_selection: Option<Selection>,
     /// It has been asked for since it was last whole.
     pub is_pending: bool,
     /// When it was last whole, or 0.
@@ -55,6 +59,8 @@ pub struct Collection {
     pub roots: Vec<String>,
     /// By the rest of their paths, in the normal spelling. Those that were left out are here too.
     pub files: BTreeMap<String, Facts>,
+    /// HTML pages gave `files`, and they may leave names out.
+    pub is_from_pages: bool,
     /// What the origin adds to a 404 there.
     pub absent_headers: Vec<(String, String)>,
 }

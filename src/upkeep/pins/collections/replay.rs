@@ -10,6 +10,7 @@ use crate::cache::{CacheStatus, Located, Outcome, Problem, Request, Response, mu
 use crate::config::split_url;
 use crate::policy::fields;
 use crate::policy::propfind::{Member, Wanted};
+use crate::policy::request::fingerprint;
 use crate::policy::spelling::normal;
 use crate::upkeep::walk::Facts;
 
@@ -31,6 +32,11 @@ impl Question {
             is_head: self.method == Method::HEAD,
             is_authorised: self.headers.contains_key(header::AUTHORIZATION),
             accept: text(header::ACCEPT),
+            person: [header::AUTHORIZATION, header::COOKIE, header::ACCEPT_LANGUAGE]
+                .map(|name| {
+                    text(name).map_or_else(String::new, |value| fingerprint(value.as_bytes()))
+                })
+                .join(","),
             range: text(header::RANGE),
         }
     }
@@ -61,6 +67,7 @@ impl Collection {
                 own.is_authorised != asked.is_authorised,
                 own.is_head != asked.is_head,
                 own.accept != asked.accept,
+                own.person != asked.person,
             )
         });
         answers
@@ -80,6 +87,19 @@ impl Collection {
         self.files.range(start.to_owned()..).take_while(move |(name, _)| name.starts_with(start))
     }
 
+    /// Whether the origin could have this name although no page links to it.
+    fn may_hide(&self, name: &str) -> bool {
+        let (folder, last) = name.split_at(name.rfind('/').map_or(0, |end| end + 1));
+        let is_unread = !folder.is_empty()
+            && !self.files.contains_key(folder)
+            && self.starting_with(folder).next().is_some();
+        // A link without a final slash may have led to a folder.
+        let is_below_file =
+            name.match_indices('/').any(|(end, _)| self.files.contains_key(&name[..end]));
+        let is_hidden = (last.starts_with('.') && !last.starts_with(".z")) || last == "index.html";
+        self.is_from_pages && (is_unread || is_below_file || is_hidden)
+    }
+
     /// Whether the walk did not look where this name would be.
     fn has_skipped(&self, name: &str) -> bool {
         let folders = name.match_indices('/').map(|(end, _)| &name[..=end]);
@@ -88,7 +108,12 @@ impl Collection {
 }
 
 impl Collections {
-    async fn serve(&self, answers: Vec<&Answer>, request: &Request) -> Option<Response> {
+    async fn serve(
+        &self,
+        answers: Vec<&Answer>,
+        request: &Request,
+        is_replay: bool,
+    ) -> Option<Response> {
         for answer in answers {
             let Some(id) = answer.version else {
                 let (head, mut response) = (answer.head.clone()?, Response::default());
@@ -109,7 +134,8 @@ impl Collections {
                 || fields::list(&request.head.headers, header::ACCEPT_ENCODING)
                     .any(|offered| offered.starts_with(&coding));
             if is_readable
-                && !own.arrival.overwritten
+                // A replay gives what the command read, whatever was written since.
+                && (!own.arrival.overwritten || is_replay)
                 && let Some(response) =
                     self.engine.answer_from(request.clone(), version, answer.head.clone()).await
             {
@@ -130,8 +156,9 @@ impl Collections {
             collection.selection.is_none() && name.is_none_or(|name| name == collection.name)
         };
         for recording in self.snapshot().iter().filter(|collection| is_chosen(collection)) {
-            if let Some(response) =
-                self.serve(recording.answers_to(&question.key(), &question.asked()), request).await
+            if let Some(response) = self
+                .serve(recording.answers_to(&question.key(), &question.asked()), request, true)
+                .await
             {
                 return Some(response);
             }
@@ -158,7 +185,8 @@ impl Collections {
     ) -> Option<Response> {
         let (key, all) = (key(request.target.as_str()), self.walked(&request.located()));
         let answers = all.iter().find_map(|collection| collection.answers.get(&key))?;
-        self.serve(answers.iter().filter(|answer| answer.is_trimmed).collect(), request).await
+        self.serve(answers.iter().filter(|answer| answer.is_trimmed).collect(), request, false)
+            .await
     }
 
     pub(in crate::upkeep::pins) async fn stand_in(&self, request: Request) -> Option<Response> {
@@ -169,7 +197,8 @@ impl Collections {
             Asked { is_head: request.is_head(), ..Asked::default() },
         );
         for collection in all.iter().filter(|_| is_read) {
-            if let Some(response) = self.serve(collection.answers_to(&key, &asked), &request).await
+            if let Some(response) =
+                self.serve(collection.answers_to(&key, &asked), &request, false).await
             {
                 return Some(response);
             }
@@ -188,6 +217,7 @@ impl Collections {
             && (name.is_empty() || collection.starting_with(&folder).next().is_some());
         let url = request.namespace().origin_url(request.target.path());
         match (collection.files.get(name).filter(|_| !is_folder), is_folder, is_read) {
+            (None, false, _) if collection.may_hide(name) => None,
             (None, false, _) => absent(collection),
             (_, true, true) if !path.ends_with('/') => redirect(&format!("{url}/")),
             (_, _, true) => None,
