@@ -10,6 +10,7 @@ use hyper_util::rt::TokioIo;
 use rustls::client::{ResolvesClientCert, Resumption};
 use rustls::pki_types::ServerName;
 use rustls::sign::CertifiedKey;
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tower_service::Service;
@@ -76,6 +77,16 @@ impl Raw<'_> {
     /// The URL must be `https`, which makes an outgoing proxy tunnel too.
     pub async fn tcp(&self, url: &Uri) -> Result<TcpStream, Failure> {
         Ok(self.within_limit(url, self.dialler().dial(url.clone())).await?.into_tcp())
+    }
+
+    pub async fn tls(
+        &self,
+        url: &Uri,
+    ) -> Result<impl AsyncRead + AsyncWrite + Send + Unpin + use<>, Failure> {
+        let mut tls = (*self.0.network.tls).clone();
+        tls.alpn_protocols.clear();
+        let mut connector = HttpsConnector::from((self.dialler(), tls));
+        self.within_limit(url, connector.call(url.clone())).await.map(TokioIo::new)
     }
 
     /// The connection is kept for the first request.

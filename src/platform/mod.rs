@@ -132,3 +132,12 @@ pub fn release_freed_memory() {
     // SAFETY: mi_collect takes no pointer, and may be called from any thread at any time.
     unsafe { libmimalloc_sys::mi_collect(true) }
 }
+
+/// Whether this process was started with a signal ignored, as under `nohup`. Only Linux tells.
+pub fn ignores_signal(number: i32) -> bool {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let mask = status
+        .lines()
+        .find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
+    mask.is_some_and(|mask| mask >> (number - 1) & 1 == 1)
+}

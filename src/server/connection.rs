@@ -1,6 +1,5 @@
 //! Accepting connections and running HTTP/1 or HTTP/2 on each, until told to drain.
 
-use std::convert::Infallible;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::time::Duration;
@@ -31,6 +30,10 @@ pub const MAX_HEADER_BYTES: usize = 64 << 10;
 const UPLOAD_BUFFER: usize = 256 << 10;
 /// Clients over the limit who are told so at one time. More wait in the kernel's queue.
 const MAX_REFUSALS: usize = 32;
+
+/// As a response's extension, it has the connection or the stream broken off instead.
+#[derive(Clone)]
+pub struct HangUp;
 
 /// What answers the requests of a listener.
 pub trait Handler: Clone + Send + Sync + 'static {
@@ -166,6 +169,10 @@ async fn run<H: Handler>(
         let must_close = !is_http2 && expects_in_vain(&request);
         async move {
             let mut response = handler.handle(request, peer).await;
+            if response.extensions().get::<HangUp>().is_some() {
+                drop(ResponseBody::wrap(response, exchange, summary));
+                return Err(io::Error::from(ErrorKind::ConnectionAborted));
+            }
             if must_close {
                 response
                     .headers_mut()
@@ -174,7 +181,7 @@ async fn run<H: Handler>(
             if !is_http2 {
                 *response.extensions_mut() = spelling_of(response.headers()).await;
             }
-            Ok::<_, Infallible>(ResponseBody::wrap(response, exchange, summary))
+            Ok(ResponseBody::wrap(response, exchange, summary))
         }
     });
     let builder = http_builder(&engine, &activity);

@@ -27,7 +27,10 @@ pub async fn run(command: &[OsString], variables: BTreeMap<&str, String>) -> Res
     let listen = |kind: Signal| {
         Ok((kind, signal(SignalKind::from_raw(kind.as_raw())).map_err(Exit::failure)?))
     };
-    let mut signals = PASSED_ON.into_iter().map(listen).collect::<Result<Vec<_>, Exit>>()?;
+    // With a handler here, the command would no longer ignore it.
+    let heeded =
+        PASSED_ON.into_iter().filter(|kind| !crate::platform::ignores_signal(kind.as_raw()));
+    let mut signals = heeded.map(listen).collect::<Result<Vec<_>, Exit>>()?;
     let mut child =
         match tokio::process::Command::new(program).args(arguments).envs(variables).spawn() {
             Ok(child) => child,

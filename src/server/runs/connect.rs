@@ -2,18 +2,17 @@
 //!
 //! The client's first bytes are only peeked at, so that they are still there for either way.
 
-use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use http::Uri;
 use http::uri::Authority;
-use parking_lot::Mutex;
 use rustls::server::Acceptor;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
+use tokio_rustls::server::TlsStream;
 use wildmatch::WildMatch;
 
 use super::Runs;
@@ -24,7 +23,6 @@ use crate::server::stream::Stream;
 const MOST_PEEKED: usize = 32 << 10;
 /// After this long, the server may be the one to speak first.
 const CLIENTS_TURN: Duration = Duration::from_millis(150);
-const REFUSAL_MEMORY: Duration = Duration::from_secs(3600);
 const PIPE_BUFFER: usize = 64 << 10;
 pub const CHALLENGE: &str = "Basic realm=\"rangecache\"";
 
@@ -41,30 +39,20 @@ pub struct Tunnel {
     pub server: Authority,
 }
 
-/// The commands that have refused the cache's certificate for a server, and when.
-#[derive(Default)]
-pub struct Refusals(Mutex<HashMap<(u64, Authority), Instant>>);
-
-impl Refusals {
-    fn add(&self, run: &Run, server: &Authority) {
-        let mut all = self.0.lock();
-        all.retain(|_, at| at.elapsed() < REFUSAL_MEMORY);
-        all.insert((run.command, server.clone()), Instant::now());
-    }
-
-    fn has(&self, run: &Run, server: &Authority) -> bool {
-        self.0
-            .lock()
-            .get(&(run.command, server.clone()))
-            .is_some_and(|at| at.elapsed() < REFUSAL_MEMORY)
-    }
-}
-
 #[derive(Debug, PartialEq, Eq)]
 enum Opening {
     Http,
     Https,
     Other,
+}
+
+/// Whether bytes could begin an HTTP/1 request, of any method.
+fn may_be_request(bytes: &[u8]) -> bool {
+    httparse::Request::new(&mut [])
+        .parse(bytes)
+        .err()
+        .is_none_or(|error| error == httparse::Error::TooManyHeaders)
+        && !bytes.starts_with(b"\r\n")
 }
 
 /// None while more bytes could change the answer.
@@ -244,15 +232,28 @@ impl Gate {
         let acceptor = acceptor
             .inspect_err(|error| tracing::warn!(%error, "cannot make a certificate"))
             .ok()?;
-        if let Ok(stream) = timeout(limit, acceptor.accept(client)).await.ok()? {
-            return Some((Stream::Tls(Box::new(stream)), tunnel));
+        let (run, name) = (&tunnel.run, tunnel.server.to_string());
+        let sent_alert = match timeout(limit, acceptor.accept(client)).await.ok()? {
+            Err(error) => error.kind() == io::ErrorKind::InvalidData,
+            Ok(mut client) => {
+                let is_http2 = client.get_ref().1.alpn_protocol() == Some(b"h2");
+                let first = timeout(CLIENTS_TURN, client.fill_buf()).await;
+                if !matches!(first, Ok(Err(_) | Ok([]))) {
+                    run.accepted.lock().insert(name);
+                    let client = if is_http2 {
+                        client
+                    } else {
+                        tunnel.unless_other_protocol(client).await?
+                    };
+                    return Some((Stream::Tls(Box::new(client)), tunnel));
+                }
+                false
+            }
+        };
+        // Some clients refuse only by hanging up, but so does one with a connection to spare.
+        if sent_alert || !run.accepted.lock().contains(&name) {
+            self.runs.refusals.add(&self.runs.engine, run, &tunnel.server).await;
         }
-        // Some clients send an alert, and others only hang up.
-        self.runs.refusals.add(&tunnel.run, &tunnel.server);
-        tunnel.run.hint(format!(
-            "a client refused the cache's certificate for {0}, which is now tunnelled; have it trust $SSL_CERT_FILE, or give --tunnel-hosts {0}",
-            tunnel.server
-        ));
         None
     }
 }
@@ -264,6 +265,32 @@ impl Tunnel {
 
     fn url(&self) -> Option<Uri> {
         crate::policy::path::canonical_url(&format!("https://{}/", self.server))?.parse().ok()
+    }
+
+    /// Gives the connection back if it carries HTTP, and else passes on what it carries.
+    async fn unless_other_protocol(
+        &self,
+        mut client: TlsStream<TcpStream>,
+    ) -> Option<TlsStream<TcpStream>> {
+        let (raw, url, mut dialled) = (self.run.origin.raw(), self.url()?, None);
+        let mut server_is_first = false;
+        if timeout(CLIENTS_TURN, client.fill_buf()).await.is_err() {
+            let Ok(server) = raw.tls(&url).await else { return Some(client) };
+            let server = dialled.insert(BufReader::new(server));
+            server_is_first = tokio::select! {
+                _ = server.fill_buf() => true,
+                _ = client.fill_buf() => false,
+            };
+        }
+        if !server_is_first && may_be_request(client.fill_buf().await.ok()?) {
+            return Some(client);
+        }
+        let server = match dialled {
+            Some(server) => server,
+            None => BufReader::new(raw.tls(&url).await.ok()?),
+        };
+        pipe(&self.run, client, server).await;
+        None
     }
 
     /// A server that cannot be reached is vouched for too, as only cached answers can follow.
@@ -279,7 +306,7 @@ impl Tunnel {
             Handshake::Unreachable => true,
             Handshake::LeftToClient(cause) => {
                 self.run.hint(format!(
-                    "{} is tunnelled, for the client to judge: {cause}",
+                    "{} is tunnelled, for the client to judge: {cause}; if it has a private CA, name that in --ca-file",
                     self.server
                 ));
                 false

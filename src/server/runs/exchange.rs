@@ -16,7 +16,9 @@ use super::connect::{CHALLENGE, Gate, pipe};
 use super::run::Run;
 use crate::cache::{Body, CacheStatus, MAX_URL_BYTES, Outcome, Problem, Request, Response};
 use crate::origin::Failure;
+use crate::policy::directives::Directives;
 use crate::policy::{content, fields, path};
+use crate::server::connection::HangUp;
 use crate::server::route::Route;
 use crate::server::s3::S3Service;
 use crate::server::stream::{Accepted, Stream};
@@ -51,13 +53,30 @@ impl Handler for Gate {
             }
         };
         let Some(run) = run else { return challenge() };
+        let (url, may_lack) =
+            (request.uri().to_string(), Directives::of_request(request.headers()).only_if_cached);
         let answer = if changes_protocol(request.headers()) {
-            Box::pin(self.runs.upgrade(run, request)).await
+            Box::pin(self.runs.upgrade(run.clone(), request)).await
         } else {
             Box::pin(self.runs.answer(&run, request)).await
         };
-        answer.unwrap_or_else(|problem| problem.response())
+        let mut response = answer.unwrap_or_else(|problem| problem.response());
+        // By itself the command would have had no answer, and some tools save any body as the file.
+        if !may_lack && let Some(cause) = own_gateway_error(&mut response).await {
+            run.hint(format!("no answer for {}: {cause}", path::redacted(&url)));
+            response.extensions_mut().insert(HangUp);
+        }
+        response
     }
+}
+
+async fn own_gateway_error(response: &mut Response) -> Option<String> {
+    let is_own = matches!(response.status().as_u16(), 502 | 504)
+        && response.body().status.origin_status.is_none()
+        && fields::text(response.headers(), header::CONTENT_TYPE)
+            == Some("application/problem+json");
+    let unexplained = is_own.then(|| Problem::new(response.status(), "the origin failed"))?;
+    Some(unexplained.with_detail_of(response).await.detail)
 }
 
 fn challenge() -> Response {

@@ -6,6 +6,7 @@
 mod authority;
 mod connect;
 mod exchange;
+mod refusals;
 mod run;
 
 use std::collections::HashMap;
@@ -27,8 +28,9 @@ use super::{Handler, serve};
 use crate::cache::{Engine, Problem};
 use crate::origin::Failure;
 use authority::Authority;
-use connect::{Gate, Refusals};
+use connect::Gate;
 use exchange::Buckets;
+use refusals::Refusals;
 use run::Run;
 pub use run::{Grant, Proxies, Summary, Surroundings, Wish};
 
@@ -112,7 +114,7 @@ impl Runs {
             draining,
             started: tokio::sync::Mutex::default(),
             runs: Mutex::default(),
-            refusals: Refusals::default(),
+            refusals: Refusals::load(&proxy.engine),
             census: watch::Sender::default(),
         })
     }

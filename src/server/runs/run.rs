@@ -85,6 +85,8 @@ pub struct Run {
     pub recorder: Option<Arc<Recorder>>,
     /// The servers whose certificates it would accept.
     pub verified: Mutex<HashSet<String>>,
+    /// The servers for which it has accepted the cache's certificate.
+    pub accepted: Mutex<HashSet<String>>,
     /// What redirects have said of the content at their targets.
     pub digests: Mutex<LruCache<String, Bytes>>,
     pub ended: CancellationToken,
@@ -118,6 +120,7 @@ impl Run {
             pin,
             recorder,
             verified: Mutex::default(),
+            accepted: Mutex::default(),
             digests: Mutex::new(LruCache::new(REDIRECTS_KNOWN)),
             ended: CancellationToken::new(),
             hints: Mutex::default(),
@@ -128,7 +131,7 @@ impl Run {
     pub fn hint(&self, text: String) {
         let mut hints = self.hints.lock();
         if hints.len() < MOST_HINTS && !hints.contains(&text) {
-            tracing::warn!(hint = text, "not cached");
+            tracing::warn!(hint = text, "under run");
             hints.push(text);
         }
     }
@@ -138,6 +141,11 @@ impl Run {
             Some(recorder) => recorder.save().await.err().map(|problem| problem.detail),
             None => None,
         };
+        for url in self.recorder.iter().flat_map(|recorder| recorder.skipped()) {
+            self.hint(format!(
+                "{url} is not pinned, as it cannot be cached and was not read to its end"
+            ));
+        }
         Summary {
             cached_bytes: self.mark.tally.cached_bytes.get(),
             fetched_bytes: self.mark.tally.fetched_bytes.get(),

@@ -54,6 +54,7 @@ pub struct Recorder {
     name: String,
     holding: Arc<Holding>,
     copies: TaskTracker,
+    skipped: Mutex<Vec<String>>,
     state: Mutex<State>,
 }
 
@@ -72,8 +73,14 @@ impl Recorder {
             name: name.into(),
             holding,
             copies: TaskTracker::new(),
+            skipped: Mutex::default(),
             state: Mutex::default(),
         })
+    }
+
+    /// The URLs whose answers could not be cached and were not read to their end.
+    pub fn skipped(&self) -> Vec<String> {
+        self.skipped.lock().clone()
     }
 
     fn fail(&self, key: &str, problem: Problem) {
@@ -205,10 +212,7 @@ impl Recorder {
                         },
                     );
                 }
-                Ok(None) => tracing::warn!(
-                    url = &*path::redacted(&key),
-                    "not pinned, as it cannot be cached and was not read to its end"
-                ),
+                Ok(None) => this.skipped.lock().push(path::redacted(&key).into_owned()),
                 Err(problem) => {
                     this.fail(&key, problem);
                     while let Some(frame) = body.frame().await

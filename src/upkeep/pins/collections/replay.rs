@@ -10,8 +10,10 @@ use crate::cache::{CacheStatus, Located, Outcome, Problem, Request, Response, mu
 use crate::config::split_url;
 use crate::policy::fields;
 use crate::policy::propfind::{Member, Wanted};
+use crate::policy::range::Ranges;
 use crate::policy::request::fingerprint;
 use crate::policy::spelling::normal;
+use crate::store::VersionHandle;
 use crate::upkeep::walk::Facts;
 
 /// A GET or HEAD, as a recording knows it.
@@ -136,13 +138,37 @@ impl Collections {
             if is_readable
                 // A replay gives what the command read, whatever was written since.
                 && (!own.arrival.overwritten || is_replay)
-                && let Some(response) =
-                    self.engine.answer_from(request.clone(), version, answer.head.clone()).await
             {
-                return Some(response);
+                let whole = self
+                    .engine
+                    .answer_from(request.clone(), version.clone(), answer.head.clone())
+                    .await;
+                let response = match whole {
+                    None if is_replay => self.serve_start(request, version, answer).await,
+                    whole => whole,
+                };
+                if response.is_some() {
+                    return response;
+                }
             }
         }
         None
+    }
+
+    /// For a command that asked for all of a file and left early. It breaks off at the first gap.
+    async fn serve_start(
+        &self,
+        request: &Request,
+        version: VersionHandle,
+        answer: &Answer,
+    ) -> Option<Response> {
+        let mut open = request.head.ranges.0.is_empty().then(|| request.clone())?;
+        open.head.ranges = Ranges::parse("bytes=0-").ok()?;
+        let mut response = self.engine.answer_from(open, version, answer.head.clone()).await?;
+        if response.headers_mut().remove(header::CONTENT_RANGE).is_some() {
+            *response.status_mut() = StatusCode::OK;
+        }
+        Some(response)
     }
 
     /// From the recording with this name, or else from the newest that has an answer.
