@@ -30,11 +30,16 @@ pub fn is_personal(head: &Head, selector: &Selector, rules: &Rules) -> bool {
     !is_marked_common(head) && !is_forced
 }
 
+/// Over TLS an origin may state a lifetime with only its client's own cache in mind.
+pub fn is_meant_for_one(head: &Head) -> bool {
+    head.arrival.from_run && !head.directives.shares_authorised()
+}
+
 /// Whether a response says by itself that anyone may have it.
 pub fn is_marked_common(head: &Head) -> bool {
     let stated = &head.directives;
     match head.stated_lifetime {
-        _ if stated.no_cache => false,
+        _ if stated.no_cache || is_meant_for_one(head) => false,
         Some(seconds) => seconds > 0,
         None => stated.public && !stated.forbids_stale(),
     }

@@ -32,6 +32,9 @@ pub struct Arrival {
     pub granted_at: Vec<u64>,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub presigned: bool,
+    /// A command of `run` fetched it, so the origin knew of no cache that others share.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub from_run: bool,
     /// A command of `run` had it from an address that other clients may not be allowed.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub from_private: bool,

@@ -1,6 +1,6 @@
 //! Whether a request may be given a stored response. Every path that serves one asks `reuse`.
 
-use super::audience::{can_be_confirmed, granted_at, is_granted, is_personal};
+use super::audience::{can_be_confirmed, granted_at, is_granted, is_meant_for_one, is_personal};
 use super::fields;
 use super::freshness::{Freshness, hop_lifetime, may_be_earned};
 use super::head::Head;
@@ -82,7 +82,9 @@ pub fn reuse(
             Reuse::Unsuitable
         };
     }
-    if head.arrival.from_private && !request.from_run {
+    let had_other_headers =
+        is_meant_for_one(head) && may_be_earned(head, request) && !without_origin;
+    if had_other_headers || (head.arrival.from_private && !request.from_run) {
         return Reuse::CheckClient;
     }
     let mut freshness = Freshness::new(head, request, rules, stored.spread, now);
@@ -94,8 +96,8 @@ pub fn reuse(
             _ if pinned_long_ago => return Reuse::StandIn,
             Some(_) if without_origin => return Reuse::StandIn,
             Some(at) if grant_stands(request, rules, at, now) => return Reuse::Fresh,
-            // The very same link is as good as any URL, from the time that it was last put to the origin.
-            Some(at) if request.presigned => {
+            // The very same link or cookie is as good as any URL, from the time that it was last put to the origin.
+            Some(at) if request.presigned || lasts_for_its_owner(head) => {
                 freshness.age += head.arrival.asked_at.saturating_sub(at)
             }
             _ => return Reuse::CheckClient,
@@ -116,6 +118,13 @@ pub fn reuse(
             Reuse::StandIn
         }
     }
+}
+
+fn lasts_for_its_owner(head: &Head) -> bool {
+    is_meant_for_one(head)
+        && !head.arrival.authorised
+        && !head.directives.private
+        && head.stated_lifetime > Some(0)
 }
 
 fn grant_stands(request: &RequestHead, rules: &Rules, granted_at: u64, now: u64) -> bool {

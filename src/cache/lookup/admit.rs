@@ -240,6 +240,7 @@ impl Upstream {
             granted_to: request.identity.iter().cloned().collect(),
             granted_at: request.identity.iter().map(|_| *began).collect(),
             presigned: request.presigned,
+            from_run: request.from_run,
             from_private: request.from_run
                 && self.request.namespace().is_url_mode()
                 && !reply.from_public,

@@ -17,7 +17,7 @@ use super::run::Run;
 use crate::cache::{Body, CacheStatus, MAX_URL_BYTES, Outcome, Problem, Request, Response};
 use crate::origin::Failure;
 use crate::policy::directives::Directives;
-use crate::policy::{content, fields, path};
+use crate::policy::{content, fields, hub, path, target};
 use crate::server::connection::HangUp;
 use crate::server::route::Route;
 use crate::server::s3::S3Service;
@@ -165,6 +165,8 @@ impl Run {
                 content::named(url, headers).or_else(|| self.digests.lock().peek(url).cloned())
             && let Some(next) =
                 headers.get(header::LOCATION).and_then(|next| path::resolve(url, next.as_bytes()))
+            // It may lead to a login page instead.
+            && (hub::linked_digest(headers).is_some() || target::is_signed(&next) || next.contains(&hex::encode(&digest)))
         {
             self.digests.lock().put(path::canonical_url(&next).unwrap_or(next), digest);
         }

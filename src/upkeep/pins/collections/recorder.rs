@@ -25,7 +25,7 @@ use crate::cache::{Body, DocumentWriter, Outcome, Problem, Response};
 use crate::clock;
 use crate::origin::Failure;
 use crate::policy::head::{Head, remove_body_digests};
-use crate::policy::range::ContentRange;
+use crate::policy::range::{ContentRange, Span};
 use crate::policy::storable::is_transient_error;
 use crate::policy::{fields, path};
 use crate::store::{Store, UNKNOWN, VersionHandle};
@@ -36,8 +36,8 @@ const STEP: usize = 1 << 20;
 /// How long bodies get to end, and the last bytes to reach the disk.
 const SETTLING: Duration = Duration::from_secs(10);
 
-/// Where a response began in its version, and how many bytes it has sent.
-type Read = (VersionHandle, u64, Arc<AtomicU64>);
+/// What a response was to send of its version, and how many bytes it has sent.
+type Read = (VersionHandle, Span, Arc<AtomicU64>);
 type Pieces = mpsc::Sender<Result<Frame<Bytes>, Failure>>;
 
 #[derive(Default)]
@@ -180,7 +180,7 @@ impl Recorder {
         let sent = Arc::<AtomicU64>::default();
         let asked = {
             let mut state = self.state.lock();
-            state.reads.push((version.clone(), start, sent.clone()));
+            state.reads.push((version.clone(), start..start + length, sent.clone()));
             *state
                 .asked
                 .entry(version.id)
@@ -302,12 +302,17 @@ impl Recorder {
         let _ = tokio::time::timeout(SETTLING, self.copies.wait()).await;
         let State { mut collection, reads, failure, .. } = std::mem::take(&mut *self.state.lock());
         failure.map_or(Ok(()), Err)?;
-        let is_stored =
-            |(version, start, sent): &Read| version.has(&(*start..start + sent.load(Relaxed)));
+        let is_stored = |(version, span, sent): &Read| {
+            let end = span.start + sent.load(Relaxed);
+            // One that was broken off has sent more than its client read, and more than was stored.
+            let end = if end < span.end { span.start } else { end };
+            version.has(&(span.start..end))
+        };
         let landed = async {
             // The last bytes may have gone to the client before they went to the disk.
             while reads.iter().any(|read| {
-                (!is_stored(read) || read.0.length() == UNKNOWN) && engine.fills.is_filling(&read.0)
+                (!read.0.has(&read.1) || read.0.length() == UNKNOWN)
+                    && engine.fills.is_filling(&read.0)
             }) {
                 tokio::time::sleep(Duration::from_millis(10)).await;
             }

@@ -116,7 +116,8 @@ impl Collections {
         request: &Request,
         is_replay: bool,
     ) -> Option<Response> {
-        for answer in answers {
+        let count = answers.len();
+        for (place, answer) in answers.into_iter().enumerate() {
             let Some(id) = answer.version else {
                 let (head, mut response) = (answer.head.clone()?, Response::default());
                 (*response.status_mut(), *response.headers_mut()) = (head.status, head.headers);
@@ -135,7 +136,7 @@ impl Collections {
             let is_readable = coding.is_empty()
                 || fields::list(&request.head.headers, header::ACCEPT_ENCODING)
                     .any(|offered| offered.starts_with(&coding));
-            if is_readable
+            if (is_readable || (is_replay && place + 1 == count))
                 // A replay gives what the command read, whatever was written since.
                 && (!own.arrival.overwritten || is_replay)
             {
