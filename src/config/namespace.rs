@@ -130,9 +130,10 @@ impl Namespace {
     /// that were set for an origin are not meant for the whole web.
     pub(super) fn for_runs(others: &[Arc<Self>], layers: &Layers) -> Result<Self, ConfigError> {
         let root = others.iter().find(|other| other.prefix.is_empty());
+        let usual = Self::new(String::new(), Source::AnyUrl, &Layers(Vec::new()))?;
         let mut own = match root.filter(|root| root.is_url_mode()) {
             Some(url_mode) => (**url_mode).clone(),
-            None => Self::new(String::new(), Source::AnyUrl, &Layers(Vec::new()))?,
+            None => usual.clone(),
         };
         own.label_for_runs =
             Some(if root.is_none_or(|root| root.is_url_mode()) { "/" } else { "run" });
@@ -140,10 +141,10 @@ impl Namespace {
         own.rules.revalidate_grace = layers.get(&key::REVALIDATE_GRACE)?;
         own.redirects = Redirects::Never;
         // A command has its own time limits, and may hold many streams open that say nothing for long.
-        if !layers.is_set(&key::READ_TIMEOUT) {
+        if own.read_timeout == usual.read_timeout {
             own.read_timeout = Duration::from_secs(3600);
         }
-        if !layers.is_set(&key::ORIGIN_CONNECTIONS) {
+        if own.origin_connections == usual.origin_connections {
             own.origin_connections = 1024;
         }
         own.queue_timeout = own.queue_timeout.max(Duration::from_secs(60));

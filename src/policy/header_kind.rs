@@ -21,6 +21,7 @@ const ORDINARY_PREFIXES: &[&str] = &[
     "x-b3-", "amz-sdk-",
 ];
 const CREDENTIAL_WORDS: &[&str] = &[
+    "art-api",
     "auth",
     "cookie",
     "credential",
