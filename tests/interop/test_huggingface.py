@@ -1,4 +1,4 @@
-"""huggingface_hub learns a file's identity from a redirect that the proxy follows for it."""
+"""huggingface_hub with its defaults, logged in and with hf_xet: by HF_ENDPOINT, and under `run`."""
 
 import sys
 from collections.abc import Iterator
@@ -6,63 +6,116 @@ from pathlib import Path
 
 import pytest
 
-from clients import digest, noise, run
-from harness.proxy import FILL_BELOW, Proxy, run_proxy
-from hub import FILE, REPO, Hub, run_hub
+from clients import PROGRAMS, digest, noise
+from harness.process import Command
+from harness.proxy import FILL_BELOW, run_proxy
+from hub import FILE, REPO, TOKEN, Hub
+from wrapped import User, new_user
 
 SIZE = FILL_BELOW + 1_000_003
-# The library reads its settings once, on import, so it gets a process of its own.
-DOWNLOAD = f"import huggingface_hub as hf; print(hf.hf_hub_download({REPO!r}, {FILE!r}))"
+SNAPSHOT: Command = [sys.executable, PROGRAMS / "hub_download.py", REPO]
+DOWNLOAD = [*SNAPSHOT, FILE]
 
 
 @pytest.fixture
-def hub() -> Iterator[Hub]:
-    with run_hub() as server:
-        server.content, server.commit = noise(SIZE), "a" * 40
-        yield server
+def user(tmp_path: Path) -> Iterator[User]:
+    with new_user(tmp_path) as user:
+        yield user
 
 
 @pytest.fixture
-def proxy(tmp_path: Path, hub: Hub) -> Iterator[Proxy]:
-    with run_proxy(tmp_path / "proxy", "--origin", hub.url) as server:
-        yield server
+def hub(user: User) -> Hub:
+    hub = Hub(
+        {"README.md": b"# Model", "config.json": b"{}", FILE: noise(SIZE), "b.bin": noise(99)}
+    )
+    hub.site, hub.storage = user.sites.serve(hub), user.sites.serve(hub.signer, "localhost")
+    user.env |= {"HF_ENDPOINT": hub.site.url, "HF_TOKEN": TOKEN, "HF_HUB_DISABLE_TELEMETRY": "1"}
+    return hub
 
 
-def check_download(hub: Hub, proxy: Proxy, home: Path, token: str = "") -> None:
-    env = {
-        "HF_ENDPOINT": proxy.url,
-        "HF_HOME": str(home),
-        "HF_TOKEN": token,
-        "HF_HUB_DISABLE_TELEMETRY": "1",
-        "HF_HUB_DISABLE_XET": "1",
-        "HF_HUB_DISABLE_PROGRESS_BARS": "1",
-    }
-    copy = Path(run(sys.executable, "-c", DOWNLOAD, env=env).strip())
-    assert digest(copy) == digest(hub.content)
-    # The client names these after X-Repo-Commit and X-Linked-ETag.
-    assert copy.parent.name == hub.commit
-    assert copy.resolve().name == digest(hub.content)
+@pytest.fixture
+def endpoint(request: pytest.FixtureRequest, user: User, hub: Hub) -> Iterator[None]:
+    flags = ["--origin", hub.site.url, "--ca-file", str(user.sites.ca_file)]
+    with run_proxy(user.home, *flags, *getattr(request, "param", [])) as proxy:
+        user.env["HF_ENDPOINT"] = proxy.url
+        yield
 
 
-def test_a_second_machine_downloads_from_the_cache(tmp_path: Path, hub: Hub, proxy: Proxy) -> None:
-    check_download(hub, proxy, tmp_path / "first")
-    # As storage refuses HEAD, the proxy asks it for one byte instead.
-    assert SIZE <= sum(hub.body_sizes) <= SIZE + 1
-    check_download(hub, proxy, tmp_path / "second")
-    assert sum(hub.body_sizes) <= SIZE + 2
+sharing = pytest.mark.parametrize(
+    "endpoint", [["--share-authorised"]], indirect=True, ids=["shared"]
+)
 
 
-def test_new_commits_are_seen_at_once(tmp_path: Path, hub: Hub, proxy: Proxy) -> None:
-    check_download(hub, proxy, tmp_path / "first")
+def line(hub: Hub) -> str:
+    """The client names a file after X-Repo-Commit and X-Linked-ETag."""
+    return f"{hub.commit} {digest(hub.files[FILE])} {digest(hub.files[FILE])}\n"
+
+
+def direct_snapshot(user: User, hub: Hub) -> str:
+    plain = ["env", "HF_HUB_DISABLE_XET=1", f"HF_ENDPOINT={hub.site.url}"]
+    printed = user.direct([*plain, *SNAPSHOT]).stdout
+    assert len(printed.splitlines()) == len(hub.files)
+    hub.signer.files.sizes.clear()
+    hub.site.seen.clear()
+    return printed
+
+
+@pytest.mark.parametrize("command", [DOWNLOAD, SNAPSHOT], ids=["file", "snapshot"])
+def test_by_itself_the_client_takes_xet(user: User, hub: Hub, command: Command) -> None:
+    user.direct(command, check=False)
+    assert hub.was_asked_for_xet()
+
+
+@pytest.mark.usefixtures("endpoint")
+def test_a_second_machine_downloads_from_the_cache(user: User, hub: Hub) -> None:
+    del user.env["HF_TOKEN"]
+    for _ in range(2):
+        assert user.direct(DOWNLOAD).stdout == line(hub)
+        assert hub.sent() == SIZE
+
+
+@pytest.mark.usefixtures("endpoint")
+def test_new_commits_are_seen_at_once(user: User, hub: Hub) -> None:
+    del user.env["HF_TOKEN"]
+    assert user.direct(DOWNLOAD).stdout == line(hub)
     # Only the hop changes when a commit leaves the file alone.
     hub.commit = "b" * 40
-    check_download(hub, proxy, tmp_path / "second")
-    hub.content, hub.commit = hub.content[::-1], "c" * 40
-    check_download(hub, proxy, tmp_path / "second")
+    assert user.direct(DOWNLOAD).stdout == line(hub)
+    hub.files[FILE], hub.commit = hub.files[FILE][::-1], "c" * 40
+    assert user.direct(DOWNLOAD).stdout == line(hub)
 
 
-def test_a_token_reaches_only_the_hub(tmp_path: Path, hub: Hub, proxy: Proxy) -> None:
-    check_download(hub, proxy, tmp_path / "home", token="made-up")
-    resolves = [request for request in hub.hub_requests if request.target.endswith(FILE)]
-    assert {request.headers.get("authorization") for request in resolves} == {"Bearer made-up"}
-    assert {request.headers.get("authorization") for request in hub.storage_requests} == {None}
+@pytest.mark.usefixtures("endpoint")
+def test_a_token_reaches_only_the_hub(user: User, hub: Hub) -> None:
+    assert user.direct(DOWNLOAD).stdout == line(hub)
+    resolves = [request for request in hub.site.seen if request.target.endswith(FILE)]
+    assert {request.headers.get("authorization") for request in resolves} == {f"Bearer {TOKEN}"}
+    assert {request.headers.get("authorization") for request in hub.storage.seen} == {None}
+
+
+@sharing
+@pytest.mark.usefixtures("endpoint")
+def test_an_endpoint_keeps_one_copy_of_a_gated_model(user: User, hub: Hub) -> None:
+    hub.is_gated = True
+    expected = direct_snapshot(user, hub)
+    assert user.direct(DOWNLOAD).stdout == line(hub)
+    # With no CA to trust, the client fails if a listing's next page leads it to the Hub.
+    for _ in range(2):
+        assert user.direct(["env", "-u", "SSL_CERT_FILE", *SNAPSHOT]).stdout == expected
+        assert hub.sent() == SIZE + 99
+    user.env["HF_TOKEN"] = "hf_another"
+    assert "GatedRepoError" in user.direct(DOWNLOAD, check=False).stderr
+
+
+def test_run_keeps_one_copy_of_a_gated_model_and_replays_it(user: User, hub: Hub) -> None:
+    hub.is_gated = True
+    expected = direct_snapshot(user, hub)
+    assert user.run(DOWNLOAD, "--pin", "file").stdout == line(hub)
+    for flags in ([], ["--pin", "model"]):
+        assert user.run(SNAPSHOT, *flags).stdout == expected
+        assert hub.sent() == SIZE + 99
+    stranger = user.run(["env", "HF_TOKEN=hf_another", *DOWNLOAD], check=False)
+    assert "GatedRepoError" in stranger.stderr
+    user.sites.close()
+    assert user.run(SNAPSHOT, "--offline").stdout == expected
+    assert user.run(DOWNLOAD, "--offline").stdout == line(hub)
