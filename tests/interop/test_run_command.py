@@ -118,3 +118,8 @@ def test_a_new_ca_takes_over_and_the_cache_stays(user: User, files: Files, fetch
     assert user.run(["sh", "-c", fetch]).stdout == CHECKSUM
     assert files.sent == len(CONTENT)
     assert "certificate" in user.run(["env", f"CURL_CA_BUNDLE={old}", "sh", "-c", fetch]).stderr
+
+
+def test_nohup_still_protects_the_command(user: User) -> None:
+    command = user.wrap(["sh", "-c", "kill -HUP $PPID $$; echo alive"])
+    assert user.direct(["nohup", *command]).stdout == "alive\n"
