@@ -81,12 +81,12 @@ class Registry:
     storage: Files
 
     def sent(self) -> int:
-        """Bytes of blobs, from either host."""
+        """Bytes of blobs, from either host, apart from the single ones that check a grant."""
         lines = [json.loads(line) for line in self.log.read_text().splitlines() if line[:1] == "{"]
         return self.storage.sent + sum(
             int(line["http.response.written"])
             for line in lines
-            if line.get("http.response.status") in (200, 206)
+            if line.get("http.response.status") in (200, 206) and line["http.response.written"] > 1
             and "/blobs/" in line["http.request.uri"]
         )
 

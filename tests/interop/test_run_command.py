@@ -11,7 +11,7 @@ import pytest
 from clients import digest, noise
 from harness.process import PATIENCE_SECONDS
 from harness.proxy import run_proxy
-from sites import FOREVER, Files
+from sites import FOREVER, Files, file_answer
 from wrapped import PROXY_LOOPBACK, User, new_user
 
 CONTENT = noise(3 << 20)
@@ -52,8 +52,8 @@ def test_a_missing_command_is_127(user: User) -> None:
 
 def test_the_last_line_tells_where_bytes_came_from(user: User, fetch: str) -> None:
     first, second = (user.run(["sh", "-c", fetch]).summary for _ in range(2))
-    assert first == "rangecache: 0 B from the cache, 3 MiB from the network"
-    assert second == "rangecache: 3 MiB from the cache, 0 B from the network"
+    assert first == "rangecache: 0 B from the cache, 3.0 MiB from the network"
+    assert second == "rangecache: 3.0 MiB from the cache, 0 B from the network"
 
 
 @pytest.mark.parametrize("name", ["TERM", "INT", "HUP", "QUIT", "USR1"])
@@ -123,3 +123,18 @@ def test_a_new_ca_takes_over_and_the_cache_stays(user: User, files: Files, fetch
 def test_nohup_still_protects_the_command(user: User) -> None:
     command = user.wrap(["sh", "-c", "kill -HUP $PPID $$; echo alive"])
     assert user.direct(["nohup", *command]).stdout == "alive\n"
+
+
+@pytest.mark.parametrize("header", ["authorization", "cookie", "accept-language"])
+def test_a_replay_tells_two_readers_of_one_url_apart(user: User, header: str) -> None:
+    site = user.sites.serve(lambda it: file_answer(it, it.headers[header].encode(), {"vary": header}))
+    command = ["sh", "-c", f'for who in ann bob; do curl -sS -H "{header}: $who" {site.url}; done']
+    assert user.run(command, "--pin", "job").stdout == "annbob"
+    assert user.run(command, "--offline").stdout == "annbob"
+
+
+def test_a_reader_that_hangs_up_early_replays(user: User) -> None:
+    site = user.sites.serve(Files({"/file": noise(60_000_000)}, FOREVER))
+    command = ["sh", "-c", f"curl -s {site.url}/file | head -c 1000 | sha256sum"]
+    expected = user.run(command, "--pin", "job").stdout
+    assert user.run(command, "--offline").stdout == expected

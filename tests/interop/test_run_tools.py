@@ -100,7 +100,8 @@ def test_npm(user: User, is_private: bool) -> None:
         packed = gzip.compress(body.encode(), mtime=0)
         return file_answer(request, packed, headers | {"content-encoding": "gzip"})
 
-    url = user.sites.serve(guarded(registry, "Bearer secret") if is_private else registry).url
+    # Through any proxy, npm rejects a certificate for an address.
+    url = user.sites.serve(guarded(registry, "Bearer secret") if is_private else registry, "localhost").url
     flags = ["--silent", "--no-audit", "--no-update-notifier", "--no-save", "--fetch-retries=0"]
     flags += [f"--{url.removeprefix('https:')}/:_authToken=secret"] if is_private else []
     install = ["npm", "install", "--prefix", "out", "--registry", url, *flags, "demo"]
@@ -220,7 +221,7 @@ def redirecting(user: User, content: bytes) -> tuple[str, Files]:
 @pytest.mark.parametrize("fetcher", ["curl -fsSL -o out/file", "wget -nv -O out/file"])
 def test_downloaders(user: User, fetcher: str) -> None:
     (user.home / "wgetrc").write_text(f"ca_certificate = {user.sites.ca_file}\n")
-    user.env["WGETRC"] = str(user.home / "wgetrc")
+    user.env["SYSTEM_WGETRC"] = str(user.home / "wgetrc")
     url, files = redirecting(user, CONTENT)
     user.check_cached([*fetcher.split(), url], lambda: files.sent)
 

@@ -41,12 +41,13 @@ def download(url: str, *flags: str) -> Command:
     return [*CURL, "--fail", "--output", "out/file", *flags, f"{url}/file"]
 
 
-def serve_once(user: User, talk: Callable[[socket.socket], None]) -> int:
+def serve_raw(user: User, talk: Callable[[socket.socket], None]) -> int:
     """The port of a server for what a script cannot say."""
     listener = user.sites.enter_context(socket.create_server(("127.0.0.1", 0)))
 
     def accept() -> None:
         with suppress(OSError), listener.accept()[0] as peer:
+            Thread(target=accept, daemon=True).start()
             talk(peer)
 
     Thread(target=accept, daemon=True).start()
@@ -125,13 +126,15 @@ def test_events_arrive_one_by_one(user: User, flags: list[str], request_flags: l
         with user.sites.tls().wrap_socket(peer, server_side=True) as secure:
             asked = b""
             while not asked.endswith(b"ask" if request_flags else b"\r\n\r\n"):
-                asked += secure.recv(4096)
+                if not (more := secure.recv(4096)):
+                    return
+                asked += more
             secure.sendall(b"HTTP/1.1 200 OK\r\ncontent-type: text/event-stream\r\n")
             secure.sendall(b"transfer-encoding: chunked\r\n\r\n9\r\ndata: 1\n\n\r\n")
             was_read.wait(PATIENCE_SECONDS)
             secure.sendall(b"9\r\ndata: 2\n\n\r\n0\r\n\r\n")
 
-    url = f"https://127.0.0.1:{serve_once(user, talk)}/events"
+    url = f"https://127.0.0.1:{serve_raw(user, talk)}/events"
     listen = [*CURL, "--no-buffer", "--max-time", "10", *request_flags, url]
     with user.started(user.wrap(listen, *flags)) as process:
         assert process.stdout
@@ -157,13 +160,13 @@ def test_another_protocol_is_tunnelled(user: User, scheme: str) -> None:
             secure.sendall(secure.makefile("rb").readline().upper())
             secure.unwrap()
 
-    url = f"{scheme}://127.0.0.1:{serve_once(user, talk)}/0hello"
+    url = f"{scheme}://127.0.0.1:{serve_raw(user, talk)}/0hello"
     ask = f'curl -sS --max-time 10 --proxytunnel --proxy "$https_proxy" {url}'
     assert user.run(["sh", "-c", ask]).stdout == "HELLO\n"
 
 
 def test_a_protocol_whose_server_speaks_first_is_tunnelled(user: User) -> None:
-    port = serve_once(user, lambda peer: peer.sendall(b"220 ready\n"))
+    port = serve_raw(user, lambda peer: peer.sendall(b"220 ready\n"))
     ask = f'curl -sS --max-time 10 --proxytunnel --proxy "$https_proxy" telnet://127.0.0.1:{port}'
     assert user.run(["sh", "-c", ask]).stdout == "220 ready\n"
 
