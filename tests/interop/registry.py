@@ -86,7 +86,8 @@ class Registry:
         return self.storage.sent + sum(
             int(line["http.response.written"])
             for line in lines
-            if line.get("http.response.status") in (200, 206) and line["http.response.written"] > 1
+            if line.get("http.response.status") in (200, 206)
+            and line["http.response.written"] > 1
             and "/blobs/" in line["http.request.uri"]
         )
 

@@ -127,7 +127,9 @@ def test_nohup_still_protects_the_command(user: User) -> None:
 
 @pytest.mark.parametrize("header", ["authorization", "cookie", "accept-language"])
 def test_a_replay_tells_two_readers_of_one_url_apart(user: User, header: str) -> None:
-    site = user.sites.serve(lambda it: file_answer(it, it.headers[header].encode(), {"vary": header}))
+    site = user.sites.serve(
+        lambda it: file_answer(it, it.headers[header].encode(), {"vary": header})
+    )
     command = ["sh", "-c", f'for who in ann bob; do curl -sS -H "{header}: $who" {site.url}; done']
     assert user.run(command, "--pin", "job").stdout == "annbob"
     assert user.run(command, "--offline").stdout == "annbob"

@@ -101,7 +101,9 @@ def test_npm(user: User, is_private: bool) -> None:
         return file_answer(request, packed, headers | {"content-encoding": "gzip"})
 
     # Through any proxy, npm rejects a certificate for an address.
-    url = user.sites.serve(guarded(registry, "Bearer secret") if is_private else registry, "localhost").url
+    url = user.sites.serve(
+        guarded(registry, "Bearer secret") if is_private else registry, "localhost"
+    ).url
     flags = ["--silent", "--no-audit", "--no-update-notifier", "--no-save", "--fetch-retries=0"]
     flags += [f"--{url.removeprefix('https:')}/:_authToken=secret"] if is_private else []
     install = ["npm", "install", "--prefix", "out", "--registry", url, *flags, "demo"]

@@ -13,7 +13,7 @@ import pytest
 from clients import PROGRAMS, digest, noise, tool
 from harness.process import PATIENCE_SECONDS, Command
 from scripted import Answer, Request, run_scripted
-from sites import FOREVER, Files, Sites
+from sites import FOREVER, Files, Sites, file_answer
 from wrapped import User, new_user
 
 CONTENT = noise(3 << 20)
@@ -228,3 +228,19 @@ def test_the_port_wants_its_credential(user: User, files: Files, login: str) -> 
     ask = f'curl -s -w "%{{http_connect}}" --proxy "http://{login}${{https_proxy#*@}}" {site.url}'
     assert user.run(["sh", "-c", ask], check=False).stdout == "407"
     assert not site.seen
+
+
+def test_a_login_page_is_not_taken_for_the_blob_that_led_to_it(user: User) -> None:
+    def site(request: Request) -> Answer:
+        if request.path == "/login":
+            return file_answer(request, b"log in")
+        return Answer(302, headers={"location": "/login"})
+
+    blob = f"{user.sites.serve(site).url}/v2/acme/one/blobs/sha256:{digest(CONTENT)}"
+    assert user.run([*CURL, "--location", blob]).stdout == "log in"
+
+
+def test_a_server_that_is_down_is_still_a_failure(user: User, files: Files) -> None:
+    url = user.sites.serve(files).url
+    user.sites.close()
+    assert user.run([*CURL, f"{url}/file"], check=False).status != 0
