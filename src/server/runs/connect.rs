@@ -48,11 +48,9 @@ enum Opening {
 
 /// Whether bytes could begin an HTTP/1 request, of any method.
 fn may_be_request(bytes: &[u8]) -> bool {
-    httparse::Request::new(&mut [])
-        .parse(bytes)
-        .err()
-        .is_none_or(|error| error == httparse::Error::TooManyHeaders)
-        && !bytes.starts_with(b"\r\n")
+    let mut request = httparse::Request::new(&mut []);
+    let is_sound = matches!(request.parse(bytes), Ok(_) | Err(httparse::Error::TooManyHeaders));
+    is_sound && request.method.is_some()
 }
 
 /// None while more bytes could change the answer.
