@@ -8,6 +8,7 @@ from pathlib import Path
 from urllib.parse import quote, unquote, urlsplit
 
 import pytest
+from managed import run_managed, write_tree
 from playwright.sync_api import Browser, Locator, Page, expect
 
 from browser import Cache, run_cache, run_chromium
@@ -171,6 +172,20 @@ def test_a_row_follows_reads_and_its_buttons_act(page: Page, cache: Cache, nginx
     page.get_by_label("Object to fetch").fill("/absent.bin")
     button(page.locator("#add"), "Pin").click()
     expect(page.locator("#jobs")).to_contain_text(re.compile("absent.binpin · failed: .*404"))
+
+
+def test_a_collection_is_one_pin(page: Page, tmp_path: Path, nginx: Nginx) -> None:
+    index = b'<a href="a.bin">a</a> <a href="b.bin">b</a>'
+    write_tree(nginx.files / "set", {"index.html": index, "a.bin": b"a", "b.bin": b"b"})
+    with run_managed(tmp_path / "proxy", "--origin", nginx.url) as cache:
+        cache.pin_all("/set/")
+        page.goto(cache.attempt("ui").stdout.strip())
+        collections = page.locator("#collections").get_by_role("listitem")
+        expect(collections).to_have_text([re.compile("/set/")])
+        assert_fits_a_phone(page)
+        button(collections, "Unpin").click()
+        expect(collections).to_have_count(0)
+        assert cache.pins() == []
 
 
 def test_a_job_shows_its_progress_and_is_cancelled(page: Page, tmp_path: Path) -> None:
