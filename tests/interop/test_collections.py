@@ -1,5 +1,6 @@
 """Directories and prefixes that are pinned whole, and read with the origin gone."""
 
+import os
 import shutil
 import socket
 from collections.abc import Iterator
@@ -199,7 +200,8 @@ def test_a_page_as_people_save_it_is_walked_inside_its_root(tmp_path: Path, enco
     def site(request: Request) -> Answer:
         if request.method != "GET":
             return Answer(405)
-        return Answer(200, page.encode(encoding) if request.path == "/d/" else b"file", HTML)
+        body = page.encode(encoding) if request.path == "/d/" else b"file"
+        return Answer(200, body, HTML | {"etag": '"1"'})
 
     with run_scripted(site) as origin, run_managed(tmp_path, "--origin", origin.url) as cache:
         cache.run("prefetch", "--recursive", "/d/")
@@ -235,6 +237,7 @@ def test_rclone_lists_and_copies_a_webdav_tree_offline(tmp_path: Path) -> None:
 
     write_tree(tmp_path / "dav/set", FILES)
     (tmp_path / "dav/set/hollow").mkdir()
+    os.utime(tmp_path / "dav/set/hollow", (1e9, 1e9))
     with ExitStack() as online:
         origin = online.enter_context(rclone_dav(tmp_path / "dav"))
         with run_managed(tmp_path / "proxy", "--origin", f"/dav={origin}") as cache:
