@@ -206,7 +206,9 @@ def test_a_page_as_people_save_it_is_walked_inside_its_root(tmp_path: Path, enco
     with run_scripted(site) as origin, run_managed(tmp_path, "--origin", origin.url) as cache:
         cache.run("prefetch", "--recursive", "/d/")
     names = ("", "plain", "a b", "r&d", "café", "naïve", "rooted")
-    assert {request.path for request in origin.seen} == {f"/d/{name}" for name in names}
+    # Index pages hide the dot files of zarr, so a walk asks for those unprompted.
+    asked = {request.path for request in origin.seen if not request.path.startswith("/d/.z")}
+    assert asked == {f"/d/{name}" for name in names}
 
 
 def test_a_loop_of_folders_ends_at_a_limit(cache: Managed, nginx: Nginx) -> None:
