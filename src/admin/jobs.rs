@@ -212,6 +212,13 @@ pub async fn unpin(
             located => pins.unpin(&located?).await?,
         };
     if !was_pinned {
+        let name = admin.engine.locate(&object).map_or(object.clone(), |located| located.name());
+        if let Some(holder) = pins.collections().await.holder_of(&name) {
+            return Err(Problem::new(
+                StatusCode::CONFLICT,
+                format!("{object} is part of the pin {holder}; unpin that"),
+            ));
+        }
         return Err(Problem::new(StatusCode::NOT_FOUND, format!("{object} is not pinned")));
     }
     Ok(Json(Unpinned { object }))

@@ -1,7 +1,8 @@
 //! What every wing of the cache works with: the settings, the store, the origins and the tasks.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
+use futures_util::future::BoxFuture;
 use http::HeaderValue;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -19,6 +20,8 @@ pub enum OpenError {
     Network(String),
 }
 
+type WriteWatcher = Box<dyn Fn(Vec<String>) -> BoxFuture<'static, ()> + Send + Sync>;
+
 pub struct Context {
     pub config: Config,
     pub store: Arc<Store>,
@@ -28,6 +31,8 @@ pub struct Context {
     pub runs_origin: Arc<Origin>,
     /// This process's name in Via, by which it knows its own requests.
     pub pseudonym: String,
+    /// Is told the proxy paths of each object that is written, before the writer is answered.
+    pub write_watcher: OnceLock<WriteWatcher>,
     via: HeaderValue,
     pub(super) asking: Asking,
     pub tasks: TaskTracker,
@@ -52,6 +57,7 @@ impl Context {
             });
         Ok(Self {
             runs_origin,
+            write_watcher: OnceLock::new(),
             store: Store::open(&config)?,
             origins,
             via,

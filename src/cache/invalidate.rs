@@ -46,8 +46,13 @@ impl Context {
             }
         }
         let (object, written) = (object.clone(), Written { with_members, ..written });
+        let paths = places.iter().map(|(_, path)| path.clone()).collect();
         let drop_all = move |store: &Store| drop_stored(store, &object, &places, written);
-        self.on_disk(drop_all).await?.map_err(Failure::local)
+        let dropped = self.on_disk(drop_all).await?.map_err(Failure::local);
+        if let Some(watcher) = self.write_watcher.get() {
+            watcher(paths).await;
+        }
+        dropped
     }
 
     /// An object's proxy path in each namespace that reaches it, or one of its members.

@@ -120,9 +120,7 @@ impl Follower<'_> {
                     reply.headers.append(name, value.clone());
                 }
                 reply.redirects = chain;
-                // Beside a signed link, its relative links would lead nowhere.
-                let is_usable = self.namespace.is_url_mode() || hop.url.query().is_none();
-                if followed > 0 && is_usable && is_playlist(&reply, &hop.url) {
+                if followed > 0 && self.namespace.is_url_mode() && is_playlist(&reply, &hop.url) {
                     send_client_there(&mut reply, &hop.url);
                 }
                 return Ok(reply);

@@ -51,12 +51,7 @@ impl RequestHead {
                         .is_some_and(|(unit, _)| !unit.trim().eq_ignore_ascii_case("bytes"));
                 }
                 header::CACHE_CONTROL | header::PRAGMA => {
-                    let asked = Directives::of_request(&headers);
-                    request.directives = if rules.ignore_no_cache {
-                        Directives { no_cache: false, max_age: None, min_fresh: None, ..asked }
-                    } else {
-                        asked
-                    };
+                    request.directives = Directives::of_request(&headers)
                 }
                 header::AUTHORIZATION => {
                     request.authorised = true;

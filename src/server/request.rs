@@ -46,6 +46,10 @@ pub fn for_cache(mut head: Parts, route: Route, token: Option<String>) -> Result
         let detail = format!("a request may have at most {MAX_RANGES} ranges");
         return Err(Problem::new(StatusCode::RANGE_NOT_SATISFIABLE, detail));
     };
+    if origin.namespace.rules.ignore_no_cache {
+        let asked = &mut request_head.directives;
+        (asked.no_cache, asked.max_age, asked.min_fresh) = (false, None, None);
+    }
     // Range means something only to GET (RFC 9110 §14.2), but a signature may cover it anywhere.
     if head.method != Method::GET {
         request_head.ranges.0.clear();

@@ -13,11 +13,11 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
-from managed import Managed, run_managed, write_tree
 
 from clients import noise, run
 from harness.nginx import Nginx
 from harness.process import wait_until
+from managed import Managed, run_managed, write_tree
 
 COLUMNS = 80
 

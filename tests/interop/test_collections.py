@@ -6,15 +6,16 @@ import socket
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from urllib.parse import quote
 
 import pytest
-from managed import UNREACHABLE, Managed, read_tree, run_managed, write_tree
 
 from clients import PROGRAMS, noise, run, tool
 from harness.nginx import Nginx, run_nginx
 from harness.process import Process, claimed_port
+from managed import UNREACHABLE, Managed, read_tree, run_managed, write_tree
 from s3 import REGION, S3, endpoints
-from scripted import Answer, Request, run_scripted
+from scripted import Answer, Request, fetch, run_scripted
 
 NAMES = ["a.txt", "b c.bin", "é+&.txt", "100%.bin", "sub/d.txt", "sub/deep/e.bin"]
 FILES = {name: noise(20_000 + number) for number, name in enumerate(NAMES)} | {"empty": b""}
@@ -44,6 +45,25 @@ def served(cache: Managed, root: str = "/set/") -> set[str]:
         is_right = (answer.status, answer.body) == (200, FILES[name])
         assert is_right or answer.status in UNREACHABLE, (name, answer.status)
     return {name for name, answer in answers.items() if answer.status == 200}
+
+
+def test_a_write_brings_a_collection_up_to_date(tmp_path: Path) -> None:
+    write_tree(tmp_path / "dav/set", {"old": b"1", "gone": b"2"})
+    with ExitStack() as online:
+        origin = online.enter_context(rclone_dav(tmp_path / "dav"))
+        with run_managed(tmp_path / "proxy", "--origin", origin) as cache:
+            cache.pin_all("/set/")
+            for name in ("old", "new"):
+                run("curl", "-fsS", "-X", "PUT", "--data", "written", f"{cache.url}/set/{name}")
+            run("curl", "-fsS", "-X", "DELETE", f"{cache.url}/set/gone")
+            cache.proxy.process.wait_until(
+                "the walk", lambda: [pin["available"] for pin in cache.pins()] == [True]
+            )
+            cache.run("purge", "--to", "0")
+            online.close()
+            assert [cache.get(f"/set/{name}").body for name in ("old", "new")] == [b"written"] * 2
+            assert cache.get("/set/gone").status == 404
+            assert "part of the pin /set/" in cache.refusal("unpin", "/set/new")
 
 
 @contextmanager
@@ -136,7 +156,9 @@ def test_a_dry_run_counts_and_keeps_no_file(cache: Managed, nginx: Nginx, comman
 def test_a_prefetch_fetches_all_and_pins_nothing(cache: Managed, nginx: Nginx) -> None:
     assert cache.job("prefetch", "--recursive", "/set/")["total_objects"] == len(FILES)
     fetched = nginx.body_bytes_sent()
-    assert served(cache) == set(FILES)
+    # Spelled as nginx's pages spell them.
+    for name, content in FILES.items():
+        assert fetch(f"{cache.url}/set/{quote(name)}").body == content
     assert (nginx.body_bytes_sent(), cache.pins()) == (fetched, [])
 
 

@@ -8,12 +8,12 @@ from pathlib import Path
 from urllib.parse import quote, unquote, urlsplit
 
 import pytest
-from managed import run_managed, write_tree
 from playwright.sync_api import Browser, Locator, Page, expect
 
 from browser import Cache, run_cache, run_chromium
 from harness.nginx import Nginx
 from harness.process import PATIENCE_SECONDS
+from managed import run_managed, write_tree
 from writes import put, run_dav
 
 MIB = 1 << 20

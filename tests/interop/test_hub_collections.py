@@ -10,9 +10,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import pytest
-from managed import UNREACHABLE, Managed, read_tree, run_managed
 
 from clients import digest, noise, run
+from managed import UNREACHABLE, Managed, read_tree, run_managed
 from scripted import Answer, Request, run_scripted
 
 REPO = "acme/model"

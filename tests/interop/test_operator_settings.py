@@ -4,10 +4,10 @@ import time
 from pathlib import Path
 
 import pytest
-from managed import run_managed
 
 from clients import digest, noise
 from harness.nginx import Nginx
+from managed import run_managed
 from scripted import Answer, Request, fetch, run_scripted
 
 PAGE = "http://localhost:5173"

@@ -7,13 +7,13 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import pytest
-from managed import UNREACHABLE, Managed, run_managed, write_tree
 from playwright.sync_api import Browser
 
 from browser import run_chromium
 from clients import noise, run
 from harness.nginx import STATIC_FILES, Nginx, run_nginx
 from harness.process import wait_until
+from managed import UNREACHABLE, Managed, run_managed, write_tree
 from scripted import Answer, Request, fetch, run_scripted
 
 FRAMES = 75

@@ -244,3 +244,18 @@ def test_a_server_that_is_down_is_still_a_failure(user: User, files: Files) -> N
     url = user.sites.serve(files).url
     user.sites.close()
     assert user.run([*CURL, f"{url}/file"], check=False).status != 0
+
+
+@pytest.mark.parametrize("rule", ["", "private, max-age=600", "max-age=600", "no-cache"])
+@pytest.mark.parametrize("header", ["Authorization: Bearer", "Cookie: u=", "X-JFrog-Art-Api:"])
+def test_each_user_gets_their_own_page(user: User, header: str, rule: str) -> None:
+    def page(request: Request) -> Answer:
+        name = request.headers.get(header.split(":")[0].lower(), "")[-3:]
+        if name not in ("ann", "bob"):
+            return Answer(403, b"none")
+        return file_answer(request, name.encode(), {"cache-control": rule} if rule else {})
+
+    url = user.sites.serve(page).url
+    script = f'for u in ann bob eve ann; do curl -s -H "{header} $u" {url}; done; curl -s {url}'
+    outcome = user.run(["sh", "-c", script], "--revalidate-grace", "1h")
+    assert outcome.stdout == "annbobnoneannnone"

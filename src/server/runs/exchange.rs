@@ -251,6 +251,8 @@ impl Handler for Buckets {
 
     async fn handle(&self, request: http::Request<Incoming>, peer: Peer) -> Response {
         let (Self { runs, run, service }, (mut head, body)) = (self, request.into_parts());
+        // A tool that pays no heed to no_proxy comes here through the proxy, which is no loop.
+        head.headers.remove(header::VIA);
         let target = format!("/s3:{}", head.uri.path_and_query().map_or("/", PathAndQuery::as_str));
         let question = run.question(&mut head, target.clone());
         if run.mark.offline {

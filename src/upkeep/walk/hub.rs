@@ -76,6 +76,9 @@ pub async fn walk(
         page.aliases = std::mem::take(&mut aliases);
         walker.plan.documents.push(page);
     }
+    if walker.plan.members.is_empty() {
+        return Err(refusal(root, "the repository has no such files; name it, or a folder in it"));
+    }
     walker.plan.roots = vec![at_commit.target.to_string(), at_revision];
     walker.plan.absent_headers =
         vec![("x-error-code".into(), "EntryNotFound".into()), ("x-repo-commit".into(), commit)];

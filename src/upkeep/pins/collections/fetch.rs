@@ -43,12 +43,15 @@ impl Keeping<'_> {
         let redirect = |(from, status, mut headers): Hop| {
             headers.remove(header::SET_COOKIE);
             (
-                key(from.target.as_str()),
+                key(&from.origin.without_ignored(from.target.as_str())),
                 Answer { head: Some(head_of(status, headers)), ..Answer::default() },
             )
         };
-        let mut answers: Vec<_> =
-            hops.into_iter().map(redirect).chain([(key(object.target.as_str()), answer)]).collect();
+        let mut answers: Vec<_> = hops
+            .into_iter()
+            .map(redirect)
+            .chain([(key(&object.origin.without_ignored(object.target.as_str())), answer)])
+            .collect();
         let first = answers[0].1.clone();
         answers.extend(aliases.iter().map(|alias| (key(alias), first.clone())));
         let mut collection = self.collection.lock();

@@ -42,6 +42,8 @@ struct Kept {
     /// Nothing can have changed since it was last looked at.
     is_sound: bool,
     failure: Option<(Instant, String)>,
+    /// Something in it has been written since its last walk began.
+    is_written: bool,
 }
 
 pub struct Collections {
@@ -68,13 +70,48 @@ impl Kept {
 
 impl Collections {
     pub(super) fn new(engine: &Arc<Engine>, table: &Arc<PinTable>) -> Arc<Self> {
-        Arc::new(Self {
+        let this = Arc::new(Self {
             engine: engine.clone(),
             table: table.clone(),
             all: Mutex::default(),
             loaded: OnceCell::new(),
             changing: Mutex::default(),
-        })
+        });
+        let weak = Arc::downgrade(&this);
+        let _ = engine.write_watcher.set(Box::new(move |paths| {
+            let this = weak.upgrade();
+            Box::pin(async move {
+                if let Some(this) = this {
+                    this.note_write(paths).await;
+                }
+            })
+        }));
+        this
+    }
+
+    /// Has the collections that a write touches walked again.
+    async fn note_write(self: Arc<Self>, paths: Vec<String>) {
+        self.load().await;
+        for collection in
+            self.snapshot().iter().filter(|one| paths.iter().any(|path| one.covers(path)))
+        {
+            self.with(&collection.name, |kept| kept.is_written = true);
+            let outdate = |old: Option<&Collection>| {
+                Ok(Collection {
+                    is_outdated: true,
+                    is_pending: true,
+                    ..old.ok_or_else(unpinned)?.clone()
+                })
+            };
+            if !collection.is_outdated
+                && let Err(problem) = self.change(&collection.name, outdate).await
+            {
+                tracing::warn!(
+                    error = problem.detail,
+                    "cannot note that a collection has been written to"
+                );
+            }
+        }
     }
 
     pub(super) async fn load(&self) {
@@ -125,7 +162,9 @@ impl Collections {
     pub fn list(&self) -> Vec<PinInfo> {
         let describe = |(name, kept): (&String, &Kept)| PinInfo {
             object: name.clone(),
-            available: kept.collection.saved_at > 0 && kept.fault().is_none(),
+            available: kept.collection.saved_at > 0
+                && !kept.collection.is_outdated
+                && kept.fault().is_none(),
             fetching: kept.is_fetching(),
             bytes: kept.collection.bytes(),
             error: kept
@@ -150,6 +189,15 @@ impl Collections {
     pub(super) fn membership(&self) -> impl Fn(&str) -> bool + use<> {
         let all = self.snapshot();
         move |name| all.iter().any(|collection| collection.answers.contains_key(&record::key(name)))
+    }
+
+    /// The name of a collection that holds an object.
+    pub fn holder_of(&self, object: &str) -> Option<String> {
+        let key = record::key(object);
+        self.snapshot()
+            .iter()
+            .find(|collection| collection.answers.contains_key(&key))
+            .map(|collection| collection.name.clone())
     }
 
     pub fn has(&self, name: &str) -> bool {
@@ -271,7 +319,10 @@ impl Collections {
     ) -> Result<(), Problem> {
         let holding = Holding::new(&self.engine, &self.table);
         let save = async {
+            self.with(&name, |kept| kept.is_written = false);
             let whole = fetch::collection(&holding, selection, &job).await?;
+            let is_outdated = self.with(&name, |kept| kept.is_written) == Some(true);
+            let whole = Collection { is_outdated, is_pending: is_outdated, ..whole };
             self.change(&name, |old| old.map(|_| whole).ok_or_else(unpinned)).await
         };
         let outcome = save.await;
@@ -286,6 +337,11 @@ impl Collections {
         };
         if problem.status.is_client_error() || problem.status == StatusCode::INSUFFICIENT_STORAGE {
             self.give_up(&name).await?;
+            // It is as whole as it was.
+            self.with(&name, |kept| {
+                kept.failure
+                    .take_if(|_| kept.condition == Condition::Whole && !kept.collection.is_outdated)
+            });
         } else {
             problem.detail += "; the pin stays, and is tried again until it is whole or unpinned";
         }
@@ -343,7 +399,9 @@ impl Collections {
                 });
             }
             let is_due = |kept: &mut Kept| {
-                (kept.collection.is_pending || kept.condition == Condition::Damaged)
+                (kept.collection.is_pending
+                    || kept.is_written
+                    || kept.condition == Condition::Damaged)
                     && kept.failure.as_ref().is_none_or(|(at, _)| at.elapsed() > RETRY_AFTER)
             };
             if !self.engine.config.offline

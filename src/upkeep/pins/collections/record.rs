@@ -49,6 +49,8 @@ pub struct Collection {
     pub former_selection: Option<Selection>,
     /// It has been asked for since it was last whole.
     pub is_pending: bool,
+    /// Something in it has been written since, so `files` may be wrong.
+    pub is_outdated: bool,
     /// When it was last whole, or 0.
     pub saved_at: u64,
     /// The origins that it was walked in. Another at the same prefix has other objects.

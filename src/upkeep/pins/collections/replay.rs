@@ -82,6 +82,15 @@ impl Collection {
         })
     }
 
+    /// Whether a write to this proxy path changes what its walk would find.
+    pub(super) fn covers(&self, path: &str) -> bool {
+        let (key, folder) = (key(path), key(&format!("{}/", path.trim_end_matches('/'))));
+        self.selection.is_some()
+            && (self.within(&key).is_some()
+                || self.answers.contains_key(&key)
+                || self.roots.iter().any(|root| root.starts_with(&folder)))
+    }
+
     fn starting_with<'a>(
         &'a self,
         start: &'a str,
@@ -210,7 +219,10 @@ impl Collections {
         &self,
         request: &Request,
     ) -> Option<Response> {
-        let (key, all) = (key(request.target.as_str()), self.walked(&request.located()));
+        let (key, all) = (
+            key(&request.origin.without_ignored(request.target.as_str())),
+            self.walked(&request.located()),
+        );
         let answers = all.iter().find_map(|collection| collection.answers.get(&key))?;
         self.serve(answers.iter().filter(|answer| answer.is_trimmed).collect(), request, false)
             .await
@@ -220,7 +232,7 @@ impl Collections {
         let (all, path) = (self.walked(&request.located()), normal(request.target.path()));
         let is_read = matches!(request.method, Method::GET | Method::HEAD);
         let (key, asked) = (
-            key(request.target.as_str()),
+            key(&request.origin.without_ignored(request.target.as_str())),
             Asked { is_head: request.is_head(), ..Asked::default() },
         );
         for collection in all.iter().filter(|_| is_read) {
@@ -237,7 +249,10 @@ impl Collections {
         } else {
             format!("{name}/")
         };
-        if collection.has_skipped(&folder) || !(is_read || request.method == "PROPFIND") {
+        if collection.is_outdated
+            || collection.has_skipped(&folder)
+            || !(is_read || request.method == "PROPFIND")
+        {
             return None;
         }
         let is_folder = request.located().has_collections()
@@ -245,7 +260,15 @@ impl Collections {
         let url = request.namespace().origin_url(request.target.path());
         match (collection.files.get(name).filter(|_| !is_folder), is_folder, is_read) {
             (None, false, _) if collection.may_hide(name) => None,
-            (None, false, _) => absent(collection),
+            (None, false, _) => {
+                // It may have been added, and read, since the walk.
+                let entry =
+                    self.engine.entry(&request.origin, request.target.as_str()).await.ok()?;
+                entry
+                    .find(|version| version.head.load().status.is_success())
+                    .is_none()
+                    .then(|| absent(collection))?
+            }
             (_, true, true) if !path.ends_with('/') => redirect(&format!("{url}/")),
             (_, _, true) => None,
             (Some(facts), _, false) => hit(multistatus(&describe(split_url(&url).1, Some(facts)))),
@@ -262,7 +285,11 @@ impl Collections {
     pub fn keys_starting_with(&self, start: &Located) -> Option<Vec<(String, Facts)>> {
         let (all, path) = (self.walked(start), normal(start.target.path()));
         all.iter().find_map(|collection| {
-            let rest = collection.roots.iter().find_map(|root| path.strip_prefix(root))?;
+            let rest = collection
+                .roots
+                .iter()
+                .find_map(|root| path.strip_prefix(root))
+                .filter(|_| !collection.is_outdated)?;
             Some(
                 collection
                     .starting_with(rest)
@@ -285,11 +312,11 @@ fn absent(collection: &Collection) -> Option<Response> {
     hit(response)
 }
 
-/// Without facts it is a collection.
+/// With a final slash it is a collection.
 fn describe(href: &str, facts: Option<&Facts>) -> String {
     let member = Member {
         href,
-        length: facts.map(|facts| facts.length.unwrap_or(0)),
+        length: facts.filter(|_| !href.ends_with('/')).map(|facts| facts.length.unwrap_or(0)),
         modified: facts.and_then(|facts| facts.modified),
         etag: facts.and_then(|facts| facts.etag.as_deref()),
         content_type: None,
@@ -303,10 +330,12 @@ fn list(
     href: &str,
     depth: Option<&str>,
 ) -> Option<Response> {
-    let mut members = BTreeMap::from([("", None)]);
+    let mut members = BTreeMap::from([("", collection.files.get(folder))]);
     for (name, facts) in collection.starting_with(folder).filter(|_| depth != Some("0")) {
         let rest = &name[folder.len()..];
-        let folders = rest.match_indices('/').map(|(end, _)| (&rest[..=end], None));
+        let folders = rest
+            .match_indices('/')
+            .map(|(end, _)| (&rest[..=end], collection.files.get(&name[..=folder.len() + end])));
         let file = (!name.ends_with('/')).then_some((rest, Some(facts)));
         members.extend(folders.chain(file).take(if depth == Some("1") { 1 } else { usize::MAX }));
     }
