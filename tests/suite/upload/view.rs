@@ -163,11 +163,12 @@ fn a_pin_does_not_bring_a_deleted_object_back() {
         assert!(proxy.delete("/a").status < 300);
         proxy.cli(&["uploads", "wait"]);
         origin.stop();
-        proxy.get("/a").assert_status(502);
+        // The pin may have been told 404 before the origin stopped.
+        assert!(matches!(proxy.get("/a").status, 404 | 502));
         proxy.kill();
         std::fs::remove_dir_all(proxy.launch.path("cache/index")).unwrap();
         proxy.start_again();
-        proxy.get("/a").assert_status(502);
+        assert!(matches!(proxy.get("/a").status, 404 | 502));
     }
 }
 
