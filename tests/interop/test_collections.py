@@ -228,9 +228,18 @@ def test_a_page_as_people_save_it_is_walked_inside_its_root(tmp_path: Path, enco
     with run_scripted(site) as origin, run_managed(tmp_path, "--origin", origin.url) as cache:
         cache.run("prefetch", "--recursive", "/d/")
     names = ("", "plain", "a b", "r&d", "café", "naïve", "rooted")
-    # Index pages hide the dot files of zarr, so a walk asks for those unprompted.
-    asked = {request.path for request in origin.seen if not request.path.startswith("/d/.z")}
+    asked = {request.path for request in origin.seen}
     assert asked == {f"/d/{name}" for name in names}
+
+
+def test_what_a_page_hides_is_never_called_absent(cache: Managed, nginx: Nginx) -> None:
+    store = {".zgroup": b"{}", "a/.zarray": b"{ }", "a/0": b"chunk"}
+    write_tree(nginx.files / "s.zarr", store | {".other": b"hidden"})
+    cache.pin_all("/s.zarr/")
+    nginx.stop()
+    assert {name: cache.get(f"/s.zarr/{name}").body for name in store} == store
+    assert cache.get("/s.zarr/a/1").status == 404
+    assert cache.get("/s.zarr/.other").status in UNREACHABLE
 
 
 def test_a_loop_of_folders_ends_at_a_limit(cache: Managed, nginx: Nginx) -> None:

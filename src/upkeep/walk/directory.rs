@@ -40,7 +40,9 @@ pub async fn walk(walker: &mut Walker<'_>, root: &Located) -> Result<(), Problem
                 if folder.target == root.target && page.target.path().ends_with('/') {
                     root = page.clone();
                 }
-                add_hidden_metadata(walker, &root, &page).await?;
+                if root.target.path().contains("zarr") {
+                    add_hidden_metadata(walker, &root, &page).await?;
+                }
                 links
             }
         };

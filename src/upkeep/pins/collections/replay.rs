@@ -107,7 +107,10 @@ impl Collection {
         // A link without a final slash may have led to a folder.
         let is_below_file =
             name.match_indices('/').any(|(end, _)| self.files.contains_key(&name[..end]));
-        let is_hidden = (last.starts_with('.') && !last.starts_with(".z")) || last == "index.html";
+        let knows_zarr = self.files.contains_key("zarr.json")
+            || self.roots.iter().any(|root| root.contains("zarr"));
+        let is_hidden = (last.starts_with('.') && !(knows_zarr && last.starts_with(".z")))
+            || last == "index.html";
         self.is_from_pages && (is_unread || is_below_file || is_hidden)
     }
 
