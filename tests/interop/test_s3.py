@@ -324,9 +324,11 @@ def test_a_role_whose_source_is_a_process(tmp_path: Path, stand_in: Scripted) ->
         "[default]\nrole_arn = arn:aws:iam::123456789012:role/cache\nsource_profile = base\n"
         f"region = us-east-1\n[profile base]\ncredential_process = cat {tmp_path / 'keys'}\n"
     )
-    assumed = Answer(200, session("ROLE", HOUR).body.replace(b"WithWebIdentity", b""))
+    # STS gives no key id under 16 characters.
+    role = "ROLE" * 5
+    assumed = Answer(200, session(role, HOUR).body.replace(b"WithWebIdentity", b""))
     with run_scripted(lambda _: assumed) as sts:
         env = {"AWS_CONFIG_FILE": str(tmp_path / "config"), "AWS_ENDPOINT_URL_STS": sts.url}
         with front(tmp_path, "bucket", endpoints(stand_in.url) | env) as url:
             assert fetch(f"{url}/k").status == 200
-    assert [signer(server.seen[0])[0] for server in (sts, stand_in)] == ["PROCESS", "ROLE"]
+    assert [signer(server.seen[0])[0] for server in (sts, stand_in)] == ["PROCESS", role]
