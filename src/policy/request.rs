@@ -6,7 +6,7 @@ use sha2::{Digest, Sha256};
 use super::directives::Directives;
 use super::header_kind::{HeaderKind, may_name_a_user};
 use super::range::{Ranges, TooManyRanges};
-use super::{conditional, fields};
+use super::{conditional, fields, sigv4};
 use crate::config::Rules;
 
 #[derive(Clone, Debug, Default)]
@@ -86,11 +86,7 @@ impl RequestHead {
 
     /// A signature in the Authorization header covers Host, Range and more, so nothing may change.
     pub fn is_signed(&self) -> bool {
-        self.authorised
-            && self
-                .headers
-                .get(header::AUTHORIZATION)
-                .is_some_and(|value| value.as_bytes().starts_with(b"AWS4-"))
+        self.authorised && sigv4::is_signed(&self.headers)
     }
 
     pub fn is_verbatim(&self) -> bool {

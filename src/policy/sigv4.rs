@@ -10,6 +10,12 @@ pub const UNSIGNED_PAYLOAD: &str = "UNSIGNED-PAYLOAD";
 pub const NOT_UNRESERVED: &AsciiSet =
     &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
+/// Whether the Authorization header holds a signature, of this algorithm or its siblings.
+pub fn is_signed(headers: &HeaderMap) -> bool {
+    let login = headers.get(http::header::AUTHORIZATION);
+    login.is_some_and(|login| login.as_bytes().starts_with(b"AWS4-"))
+}
+
 pub fn sha256(bytes: &[u8]) -> String {
     hex::encode(Sha256::digest(bytes))
 }

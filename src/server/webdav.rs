@@ -9,7 +9,7 @@ use crate::cache::{Engine, IfUnreadable, Problem, Response, edit_multistatus};
 use crate::config::{Namespace, Source, below, split_url};
 use crate::policy::multistatus::Editor;
 use crate::policy::spelling::normal;
-use crate::policy::{address, fields, path};
+use crate::policy::{address, fields, path, sigv4};
 
 /// Whether a namespace's origin speaks of its resources by `http` URLs.
 fn is_translated(namespace: &Namespace) -> bool {
@@ -18,9 +18,7 @@ fn is_translated(namespace: &Namespace) -> bool {
 
 /// For any method but GET and HEAD.
 pub fn translate_request(engine: &Engine, head: &mut Parts, route: &Route) -> Result<(), Problem> {
-    let is_signed = fields::text(&head.headers, header::AUTHORIZATION)
-        .is_some_and(|text| text.starts_with("AWS4-"));
-    if !is_translated(&route.origin.namespace) || is_signed {
+    if !is_translated(&route.origin.namespace) || sigv4::is_signed(&head.headers) {
         return Ok(());
     }
     if matches!(head.method.as_str(), "PROPFIND" | "PROPPATCH" | "REPORT" | "SEARCH") {

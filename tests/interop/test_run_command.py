@@ -1,5 +1,6 @@
 """`rangecache run` as a process, its pins, and the commands that go with it."""
 
+import gzip
 import shlex
 import signal
 from collections.abc import Iterator
@@ -140,3 +141,11 @@ def test_a_reader_that_hangs_up_early_replays(user: User) -> None:
     command = ["sh", "-c", f"curl -s {site.url}/file | head -c 1000 | sha256sum"]
     expected = user.run(command, "--pin", "job").stdout
     assert user.run(command, "--offline").stdout == expected
+
+
+def test_a_coding_that_nobody_asked_for_replays(user: User) -> None:
+    coded = FOREVER | {"content-encoding": "gzip"}
+    site = user.sites.serve(Files({"/file": gzip.compress(b"content")}, coded))
+    command = ["sh", "-c", f"curl -fsS {site.url}/file | gunzip"]
+    assert user.run(command, "--pin", "job").stdout == "content"
+    assert user.run(command, "--offline").stdout == "content"

@@ -197,6 +197,11 @@ def test_a_client_with_its_own_roots_gets_through_on_its_next_try(
     url = f"{user.sites.serve(files).url}/file"
     once = client.format(ca=user.sites.ca_file, url=url, python=sys.executable, strict=STRICT)
     assert user.run(["sh", "-c", f"{once} || {once}"]).result[1] == {"file": digest(CONTENT)}
+    # A second run has a server of its own.
+    refused = user.run(["sh", "-c", once], check=False)
+    assert refused.status != 0
+    assert "--tunnel-hosts" in refused.stderr
+    assert user.run(["sh", "-c", once]).result[1] == {"file": digest(CONTENT)}
 
 
 @pytest.mark.parametrize("fault", ["unknown CA", "another name"])

@@ -12,12 +12,13 @@ use hyper::body::Incoming;
 use hyper_util::rt::TokioIo;
 
 use super::Runs;
-use super::connect::{CHALLENGE, Gate, pipe};
+use super::connect::{CHALLENGE, Gate};
 use super::run::Run;
+use super::tunnel::pipe;
 use crate::cache::{Body, CacheStatus, MAX_URL_BYTES, Outcome, Problem, Request, Response};
 use crate::origin::Failure;
 use crate::policy::directives::Directives;
-use crate::policy::{content, fields, hub, path, target};
+use crate::policy::{content, fields, hub, path, sigv4, target};
 use crate::server::connection::HangUp;
 use crate::server::route::Route;
 use crate::server::s3::S3Service;
@@ -126,13 +127,7 @@ impl Run {
     /// What a read is recorded and replayed as. A tool's own cache must not keep a body out of a recording.
     fn question(&self, head: &mut Parts, target: String) -> Option<Question> {
         let is_read = matches!(head.method, Method::GET | Method::HEAD);
-        if is_read
-            && self.recorder.is_some()
-            && !head
-                .headers
-                .get(header::AUTHORIZATION)
-                .is_some_and(|login| login.as_bytes().starts_with(b"AWS4-"))
-        {
+        if is_read && self.recorder.is_some() && !sigv4::is_signed(&head.headers) {
             head.headers.remove(header::IF_NONE_MATCH);
             head.headers.remove(header::IF_MODIFIED_SINCE);
         }

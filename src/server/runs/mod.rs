@@ -6,8 +6,10 @@
 mod authority;
 mod connect;
 mod exchange;
+mod opening;
 mod refusals;
 mod run;
+mod tunnel;
 
 use std::collections::HashMap;
 use std::net::{Ipv4Addr, SocketAddr};
