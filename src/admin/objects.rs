@@ -1,6 +1,6 @@
 //! Listing objects, and showing one.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 
 use axum::Json;
 use axum::extract::{Query, State};
@@ -62,6 +62,9 @@ pub struct Summary {
     /// Milliseconds since 1970.
     pub last_used_at: u64,
     pub pinned: bool,
+    /// It is pinned only as part of a collection, which is what can be unpinned.
+    #[serde(default)]
+    pub in_collection: bool,
     /// It goes first when room is needed.
     pub marked: bool,
     /// A pin keeps it until the origin's newer version is whole.
@@ -144,7 +147,8 @@ fn map(spans: &[Span], length: u64) -> String {
     (0..MAP_CELLS).map(digit).collect()
 }
 
-fn summary(engine: &Engine, version: &VersionHandle) -> Summary {
+fn summary(admin: &Admin, version: &VersionHandle) -> Summary {
+    let engine = &admin.engine;
     let head = version.head.load();
     let entry = &version.entry;
     let spans = version.cached_spans();
@@ -179,12 +183,13 @@ fn summary(engine: &Engine, version: &VersionHandle) -> Summary {
         ttl_seconds: ttl,
         last_used_at: summary.last_used,
         pinned: summary.pinned,
+        in_collection: summary.pinned && admin.upkeep.pins.is_member(version.id),
         marked: summary.marked,
         superseded: version.role() == Role::Superseded,
     }
 }
 
-fn details(engine: &Engine, version: &VersionHandle) -> Details {
+fn details(admin: &Admin, version: &VersionHandle) -> Details {
     let head = version.head.load();
     let integrity = version.integrity();
     let in_hex = |checksums: Checksums| {
@@ -198,7 +203,7 @@ fn details(engine: &Engine, version: &VersionHandle) -> Details {
         value: Some(String::from_utf8_lossy(value.as_bytes()).into()),
     };
     Details {
-        summary: summary(engine, version),
+        summary: summary(admin, version),
         headers: head.headers.iter().map(header).collect(),
         vary: version
             .selector()
@@ -212,7 +217,7 @@ fn details(engine: &Engine, version: &VersionHandle) -> Details {
         checksums: in_hex(integrity.computed),
         origin_checksums: in_hex(integrity.stated),
         block_bytes: version.layout.payload(),
-        chunks: engine.store.chunks(version),
+        chunks: admin.engine.store.chunks(version),
         ranges: version
             .cached_spans()
             .iter()
@@ -251,15 +256,12 @@ pub async fn list(State(admin): Shared, Query(query): Query<ListQuery>) -> Answe
         })
         .transpose()?;
     // A collection is one pin, and stands for its members.
-    let is_listed = (query.pinned == Some(true) && pattern.is_empty())
-        .then(|| admin.upkeep.pins.is_listed_alone());
+    let hides_members = query.pinned == Some(true) && pattern.is_empty();
+    let this = admin.clone();
     let list = move |engine: &Engine| {
+        let members = if hides_members { this.upkeep.pins.members() } else { HashSet::new() };
         let is_named = name_matcher(pattern);
-        let matches = |name: &str| {
-            !is_hidden(name)
-                && is_named(name)
-                && is_listed.as_ref().is_none_or(|is_listed| is_listed(name))
-        };
+        let matches = |name: &str, id| !is_hidden(name) && is_named(name) && !members.contains(&id);
         let sort = query.sort.unwrap_or_default();
         let reverse = query.reverse.unwrap_or(false);
         let (marks, total, more) = engine.store.page(&store::Query {
@@ -280,7 +282,7 @@ pub async fn list(State(admin): Shared, Query(query): Query<ListQuery>) -> Answe
             .map(|mark| engine.store.version(mark.2))
             .collect::<std::io::Result<Vec<_>>>()?;
         Ok(Json(Listing {
-            objects: versions.iter().flatten().map(|version| summary(engine, version)).collect(),
+            objects: versions.iter().flatten().map(|version| summary(&this, version)).collect(),
             total,
             next,
         }))
@@ -332,7 +334,7 @@ pub async fn show(State(admin): Shared, Query(named): Query<Named>) -> Answer<Ob
     Ok(Json(ObjectInfo {
         object,
         url,
-        versions: versions.iter().rev().map(|version| details(&admin.engine, version)).collect(),
+        versions: versions.iter().rev().map(|version| details(&admin, version)).collect(),
     }))
 }
 

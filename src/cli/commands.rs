@@ -27,20 +27,25 @@ enum Command {
     /// Run a command with its downloads cached
     #[command(after_help = "Examples:
   rangecache run -- python train.py
-  rangecache run --pin deps -- pip download torch     then: rangecache run --offline -- pip download torch
+  rangecache run --pin deps -- pip download torch
+  rangecache run --offline -- pip download torch
 
-If no server runs on the cache directory, one is started, and takes the flags of `serve`.")]
+If no server runs on the cache directory, one is started, with any flags
+of `serve` that are given.")]
     Run(run::Run),
     /// Print the variables that `run` sets, for a shell; it needs a running server
     #[command(after_help = "Example:\n  eval \"$(rangecache env)\"")]
     Env(Local<Nothing>),
     /// Run the proxy
     #[command(after_help = "Examples:
-  rangecache serve                                  then: mpv http://localhost:7878/https://host/film.mp4
-  rangecache serve --origin https://example.com     then: curl http://localhost:7878/file
-  rangecache serve --origin /a=https://a.example --origin /b=https://b.example --max-size 50GB
+  rangecache serve
+    then: mpv http://localhost:7878/https://example.com/film.mp4
+  rangecache serve --origin https://example.com --max-size 50GB
+    then: curl http://localhost:7878/file
+  rangecache serve --origin /a=https://a.example --origin /b=https://b.example
 
-Each flag is also a variable (--max-size is RANGECACHE_MAX_SIZE) and a key in the --config file (max_size).
+Each flag is also a variable (--max-size is RANGECACHE_MAX_SIZE) and a key in
+the --config file (max_size).
 -h shows the main flags, and --help all of them.")]
     Serve(Flags<true>),
     /// The server that `run` starts

@@ -96,7 +96,7 @@ fn add_state(facts: &mut Table, stats: &Stats, stopped: bool) {
     ]);
     facts.row([
         "Pinned".into(),
-        format!("{}, {}", counted(stats.pins, "object"), show_size(stats.pinned_bytes)),
+        format!("{}, {}", counted(stats.pins, "pin"), show_size(stats.pinned_bytes)),
     ]);
     if stats.uploads.queued > 0 {
         let uploads = &stats.uploads;

@@ -29,6 +29,7 @@ pub mod sigv4;
 pub mod spelling;
 pub mod storable;
 pub mod target;
+pub mod text;
 pub mod validator;
 pub mod vary;
 pub mod xml;

@@ -47,10 +47,9 @@ impl Default for Lookahead {
     }
 }
 
-/// The segments after one, and that one's request.
+/// The segments after one.
 pub struct Ahead {
     place: Place,
-    request: Request,
     turns: Arc<Semaphore>,
 }
 
@@ -78,26 +77,26 @@ impl Lookahead {
         self.knows_any.store(true, Relaxed);
     }
 
-    pub fn after(&self, request: &Request) -> Option<Box<Ahead>> {
+    pub fn after(&self, request: &Request) -> Option<Ahead> {
         let applies = self.knows_any.load(Relaxed)
             && request.method == Method::GET
             && !request.head.from_run
             && request.namespace().read_ahead > 0;
         let place = applies.then(|| self.places.lock().get(&request.target).cloned())??;
         place.0[place.1].is_asked_for.store(true, Relaxed);
-        Some(Box::new(Ahead { place, request: request.clone(), turns: self.turns.clone() }))
+        Some(Ahead { place, turns: self.turns.clone() })
     }
 }
 
 impl Ahead {
     /// Does nothing unless the answer for the player's own segment shows that segments are kept.
-    pub fn start(self, engine: &Arc<Engine>, response: &Response) {
-        let Self { place: (track, index), request, turns } = self;
+    pub fn start(self, engine: &Arc<Engine>, request: &Request, response: &Response) {
+        let Self { place: (track, index), turns } = self;
         let is_kept = response.status().is_success()
             && response.body().status.outcome != Outcome::Bypass
             && !engine.config.offline;
         let Some(turn) = turns.try_acquire_owned().ok().filter(|_| is_kept) else { return };
-        let (own, mut headers) = (request.located(), request.head.headers);
+        let (own, mut headers) = (request.located(), request.head.headers.clone());
         for name in conditional::HEADERS.iter().chain([&header::RANGE]) {
             headers.remove(name);
         }

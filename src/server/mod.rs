@@ -10,6 +10,7 @@ mod listen;
 mod lookahead;
 mod outbox;
 mod pelican;
+mod rendition;
 mod request;
 mod response;
 mod route;

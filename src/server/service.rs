@@ -102,7 +102,7 @@ impl Proxy {
         let mut response = if is_for_bucket {
             let timeout = self.engine.config.send_timeout;
             match s3::decode_for_bucket(&mut request.head.headers, upload(), timeout) {
-                Ok(upload) => Box::pin(self.dispatch(request, None, || upload)).await,
+                Ok(upload) => Box::pin(self.dispatch(&request, None, || upload)).await,
                 Err(problem) => problem.response(),
             }
         } else {
@@ -150,43 +150,60 @@ impl Proxy {
         upload: impl FnOnce() -> Option<Upload>,
         forward: bool,
     ) -> Response {
-        let Some(transform) = Transform::plan(&mut request, forward) else {
-            return self.dispatch(request, pelican, upload).await;
+        let Some(mut transform) = Transform::plan(&mut request, forward) else {
+            return self.dispatch(&request, pelican, upload).await;
         };
         let ahead = self.lookahead.after(&request);
-        let trimmed = match transform.is_for_playlist() {
-            true => Box::pin(self.upkeep.pins.trimmed_playlist(&request)).await,
-            false => None,
-        };
-        let mut response = match trimmed {
-            Some(playlist) => playlist,
-            None => self.dispatch(request, pelican, upload).await,
-        };
+        let mut response = self.dispatch(&request, pelican, upload).await;
         if let Some(ahead) = ahead {
-            ahead.start(&self.engine, &response);
+            ahead.start(&self.engine, &request, &response);
         }
-        if transform.apply_to_head(&self.engine, &mut response) {
-            return Box::pin(transform.apply_to_body(self, response)).await;
+        if !transform.apply_to_head(&self.engine, &request, &mut response) {
+            return response;
         }
-        response
+        Box::pin(self.transform_body(transform, request, response)).await
+    }
+
+    async fn transform_body(
+        &self,
+        mut transform: Transform,
+        mut request: Request,
+        mut response: Response,
+    ) -> Response {
+        if let Some(widened) = transform.widened_for(&mut request, &response) {
+            let whole = self.dispatch(&request, None, || None).await;
+            if whole.status() != StatusCode::OK {
+                return response;
+            }
+            (transform, response) = (widened, whole);
+        }
+        if transform.is_for_playlist() {
+            response = self.or_pinned_rendition(&request, response).await;
+        }
+        transform.apply_to_body(self, &request.located(), response).await
     }
 
     /// The slow ways are boxed, or each hit would pay for moving their state.
     pub(super) async fn dispatch(
         &self,
-        request: Request,
+        request: &Request,
         pelican: Option<pelican::ClientOptions>,
         upload: impl FnOnce() -> Option<Upload>,
     ) -> Response {
         if pelican.is_none() {
-            if self.upkeep.uploads.concerns(&request) {
-                return Box::pin(self.upkeep.uploads.answer(request, upload())).await;
+            if self.upkeep.uploads.concerns(request) {
+                return Box::pin(self.answer_with_writes(request, upload())).await;
             }
-            if let Some(hit) = self.engine.answer_at_once(&request) {
+            if let Some(hit) = self.engine.answer_at_once(request) {
                 return hit;
             }
         }
-        Box::pin(self.answer_or_stand_in(request, pelican, upload())).await
+        Box::pin(self.answer_or_stand_in(request.clone(), pelican, upload())).await
+    }
+
+    async fn answer_with_writes(&self, request: &Request, upload: Option<Upload>) -> Response {
+        let beneath = |request, upload| self.answer_or_stand_in(request, None, upload);
+        self.upkeep.uploads.answer(request.clone(), upload, beneath).await
     }
 
     async fn answer_or_stand_in(
@@ -196,7 +213,9 @@ impl Proxy {
         upload: Option<Upload>,
     ) -> Response {
         let pins = &self.upkeep.pins;
-        let again = (pins.may_stand_in() && !request.head.is_verbatim()).then(|| request.clone());
+        let is_read = request.method.is_safe() || request.method == "PROPFIND";
+        let again = (is_read && pins.may_stand_in() && !request.head.is_verbatim())
+            .then(|| request.clone());
         let response = match pelican {
             Some(options) => options.answer(&self.engine, request, upload).await,
             None => self.engine.answer(request, upload).await,

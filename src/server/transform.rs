@@ -1,8 +1,6 @@
 //! The two kinds of answer that are changed on their way out, so that their reader stays with the
 //! cache: playlists, and the Hub's. What is stored remains the origin's own.
 
-use std::borrow::Cow;
-
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 
@@ -11,7 +9,7 @@ use crate::cache::{Body, Engine, Located, Request, Response, set_content_range, 
 use crate::policy::head::remove_body_digests;
 use crate::policy::playlist::{MAX_BYTES, Playlist, has_playlist_name, has_playlist_type};
 use crate::policy::range::{ContentRange, Spec};
-use crate::policy::{fields, hub};
+use crate::policy::{fields, hub, text};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Subject {
@@ -21,16 +19,17 @@ enum Subject {
     Other,
 }
 
+#[derive(Clone, Copy)]
 pub struct Transform {
-    object: Located,
     subject: Subject,
     /// The client knows objects by their proxy paths.
     uses_paths: bool,
-    reads_playlists: bool,
+    is_read: bool,
+    rewrites_playlists: bool,
     is_head: bool,
+    /// The request now asks for all of the body with no coding, and the client wants `range` of that.
+    is_widened: bool,
     range: Option<Spec>,
-    /// The cache's host, as the client wrote it.
-    site: Option<String>,
 }
 
 fn forbids_change(headers: &HeaderMap) -> bool {
@@ -59,83 +58,82 @@ impl Transform {
             () if !is_head && hub::is_listing(path) => Subject::HubListing,
             () => Subject::Other,
         };
-        let mut transform = Self {
-            object: request.located(),
+        let transform = Self {
             subject,
             uses_paths: !forward,
-            reads_playlists: is_read
-                && request.namespace().rewrites_playlists
+            is_read,
+            rewrites_playlists: request.namespace().rewrites_playlists
                 && !request.head.from_run
                 && !is_copier(&request.head.headers),
             is_head,
+            is_widened: false,
             range: None,
-            site: None,
         };
-        if subject == Subject::HubListing {
-            transform.site = fields::text(&request.head.headers, header::HOST).map(str::to_owned);
+        Some(if transform.reads_body() { transform.widened(request) } else { transform })
+    }
+
+    fn widened(self, request: &mut Request) -> Self {
+        let is_certain = !request.head.headers.contains_key(header::IF_RANGE);
+        let ranges = request.widen_to_plain_whole().0;
+        if self.is_head {
+            request.method = Method::GET;
         }
-        if transform.has_whole_body() {
-            let is_certain = !request.head.headers.contains_key(header::IF_RANGE);
-            let ranges = request.widen_to_plain_whole().0;
-            transform.range = ranges.first().copied().filter(|_| is_certain && ranges.len() == 1);
-            if is_head {
-                request.method = Method::GET;
-            }
-        }
-        Some(transform)
+        let range = ranges.first().copied().filter(|_| is_certain && ranges.len() == 1);
+        Self { is_widened: true, range, ..self }
+    }
+
+    /// For a playlist that only its answer showed to be one. None unless it must be asked for again to be read.
+    pub fn widened_for(self, request: &mut Request, answer: &Response) -> Option<Self> {
+        let is_due = self.reads_body()
+            && !self.is_widened
+            && answer.status().is_success()
+            && (self.is_head || !is_whole_and_plain(answer));
+        is_due.then(|| self.widened(request))
     }
 
     pub fn is_for_playlist(&self) -> bool {
         self.subject == Subject::Playlist
     }
 
-    fn has_whole_body(&self) -> bool {
-        self.subject == Subject::HubListing || (self.is_for_playlist() && self.reads_playlists)
+    fn reads_body(&self) -> bool {
+        self.subject == Subject::HubListing || (self.is_for_playlist() && self.rewrites_playlists)
     }
 
     /// True if `apply_to_body` must follow.
-    pub fn apply_to_head(&self, engine: &Engine, response: &mut Response) -> bool {
+    pub fn apply_to_head(
+        &mut self,
+        engine: &Engine,
+        request: &Request,
+        response: &mut Response,
+    ) -> bool {
         let headers = response.headers_mut();
         hub::steer_response(headers);
-        if self.subject == Subject::HubListing && self.uses_paths {
-            self.keep_next_page_here(engine, headers);
-        }
-        self.has_whole_body()
-            || (self.reads_playlists && !self.is_head && has_playlist_type(headers))
-    }
-
-    /// The Hub's client follows that link as it stands, so it must be absolute.
-    fn keep_next_page_here(&self, engine: &Engine, headers: &mut HeaderMap) {
-        let scheme = if engine.config.tls.is_some() { "https" } else { "http" };
-        let moved = || {
-            let next = hub::next_page(headers)?;
-            let here = format!(
-                "{scheme}://{}{}",
-                self.site.as_ref()?,
-                engine.proxy_path(&self.object.origin, next)?
-            );
-            fields::text(headers, header::LINK)?.replacen(next, &here, 1).parse().ok()
-        };
-        if let Some(link) = moved() {
-            headers.insert(header::LINK, link);
-        }
-    }
-
-    pub async fn apply_to_body(self, proxy: &Proxy, mut response: Response) -> Response {
-        let headers = response.headers();
-        let is_whole = match ContentRange::of(headers) {
-            Some(ContentRange { span: Some(span), length }) => {
-                span.start == 0 && length == Some(span.end)
+        match self.subject {
+            Subject::HubListing if self.uses_paths => keep_next_page_here(engine, request, headers),
+            Subject::Other if self.is_read && has_playlist_type(headers) => {
+                self.subject = Subject::Playlist
             }
-            _ => response.status() == StatusCode::OK,
-        };
-        let is_readable = is_whole
-            && fields::content_coding(headers).is_empty()
-            && fields::content_length(headers).is_none_or(|length| length <= MAX_BYTES as u64);
+            _ => {}
+        }
+        self.subject != Subject::Other
+    }
+
+    pub async fn apply_to_body(
+        self,
+        proxy: &Proxy,
+        object: &Located,
+        mut response: Response,
+    ) -> Response {
+        if !self.reads_body() {
+            return response;
+        }
+        let is_readable = is_whole_and_plain(&response)
+            && fields::content_length(response.headers())
+                .is_none_or(|length| length <= MAX_BYTES as u64);
         let status = response.body().status;
         if is_readable && let Some(mut bytes) = response.body_mut().peek(MAX_BYTES).await {
             let may_change = !forbids_change(response.headers());
-            if let Some(changed) = self.changed(proxy, &bytes).filter(|_| may_change) {
+            if let Some(changed) = self.changed(proxy, object, &bytes).filter(|_| may_change) {
                 bytes = changed;
                 describe_changed(response.headers_mut(), bytes.len() as u64);
                 *response.body_mut() = Body::whole(bytes.clone());
@@ -158,29 +156,44 @@ impl Transform {
         response
     }
 
-    fn changed(&self, proxy: &Proxy, bytes: &[u8]) -> Option<Bytes> {
+    fn changed(&self, proxy: &Proxy, object: &Located, bytes: &[u8]) -> Option<Bytes> {
         if self.subject == Subject::HubListing {
             return hub::steer_listing(bytes).map(Bytes::from);
         }
-        // Latin-1 has a character for every byte, so any other encoding comes back as it was.
-        let utf8 = std::str::from_utf8(bytes).ok();
-        let text =
-            utf8.map_or_else(|| bytes.iter().copied().map(char::from).collect(), Cow::Borrowed);
-        let (playlist, url) = (Playlist::parse(&text)?, self.object.url());
-        proxy.lookahead.learn(
-            &proxy.engine,
-            &self.object,
-            playlist.links(&url).unwrap_or_default(),
-        );
+        let url = object.url();
         let place = |url: &str| {
-            proxy.engine.proxy_path(&self.object.origin, url).filter(|path| !path.starts_with("//"))
+            proxy.engine.proxy_path(&object.origin, url).filter(|path| !path.starts_with("//"))
         };
-        let rewritten = self.uses_paths.then(|| playlist.rewritten(&url, &place))??;
-        Some(if utf8.is_some() {
-            rewritten.into()
-        } else {
-            rewritten.chars().map(|letter| letter as u8).collect()
-        })
+        let rewrite = |text: &str| {
+            let playlist = Playlist::parse(text)?;
+            proxy.lookahead.learn(&proxy.engine, object, playlist.links(&url).unwrap_or_default());
+            self.uses_paths.then(|| playlist.rewritten(&url, &place))?
+        };
+        text::edited(bytes, rewrite).map(Bytes::from)
+    }
+}
+
+fn is_whole_and_plain(response: &Response) -> bool {
+    let is_whole = match ContentRange::of(response.headers()) {
+        Some(ContentRange { span: Some(span), length }) => {
+            span.start == 0 && length == Some(span.end)
+        }
+        _ => response.status() == StatusCode::OK,
+    };
+    is_whole && fields::content_coding(response.headers()).is_empty()
+}
+
+/// The Hub's client follows that link as it stands, so it must be absolute.
+fn keep_next_page_here(engine: &Engine, request: &Request, headers: &mut HeaderMap) {
+    let scheme = if engine.config.tls.is_some() { "https" } else { "http" };
+    let moved = || {
+        let (next, site) =
+            (hub::next_page(headers)?, fields::text(&request.head.headers, header::HOST)?);
+        let here = format!("{scheme}://{site}{}", engine.proxy_path(&request.origin, next)?);
+        fields::text(headers, header::LINK)?.replacen(next, &here, 1).parse().ok()
+    };
+    if let Some(link) = moved() {
+        headers.insert(header::LINK, link);
     }
 }
 

@@ -83,7 +83,7 @@ pub async fn evict_matching(
     let evict = move |store: &Store| {
         let (mut evicted, mut seen) = (Evicted::default(), std::collections::HashSet::new());
         let mut query = Query {
-            matches: &matches,
+            matches: &|name, _| matches(name),
             pinned_only: false,
             sort: SortBy::default(),
             reverse: false,

@@ -64,6 +64,8 @@ pub struct Job {
     pub total: AtomicU64,
     pub total_objects: OnceLock<u64>,
     pub done_objects: AtomicU64,
+    /// Links that proved to lead nowhere.
+    pub absent_objects: AtomicU64,
     pub note: OnceLock<String>,
     started: AtomicBool,
     /// Its place at the front of its caller's queue, and its worker.
@@ -92,10 +94,17 @@ impl Job {
             total_bytes: Some(self.total.load(Relaxed)).filter(|&total| total != UNKNOWN),
             total_objects: self.total_objects.get().copied(),
             done_objects: self.done_objects.load(Relaxed),
-            note: self.note.get().cloned(),
+            note: self.note(),
             error: problem.map(|problem| problem.detail.clone()),
             error_status: problem.map(|problem| problem.status.as_u16()),
         }
+    }
+
+    fn note(&self) -> Option<String> {
+        let absent = Some(self.absent_objects.load(Relaxed)).filter(|&count| count > 0);
+        let absent =
+            absent.map(|count| format!("the origin lacks {count} of the files that are linked"));
+        self.note.get().cloned().into_iter().chain(absent).reduce(|a, b| a + "; " + &b)
     }
 
     /// Lets the next job begin, as this one needs the origin no more.
@@ -240,6 +249,7 @@ impl JobPermit {
             total: AtomicU64::new(UNKNOWN),
             total_objects: OnceLock::new(),
             done_objects: AtomicU64::new(0),
+            absent_objects: AtomicU64::new(0),
             note: OnceLock::new(),
             started: AtomicBool::new(false),
             turn: Mutex::default(),

@@ -10,9 +10,10 @@ use super::jobs::{Job, JobKind, JobPermit};
 use crate::cache::{Engine, Located, OpenObject, Problem, Request, Unavailable};
 use crate::config::show_size;
 use crate::origin::Failure;
+use crate::policy::index_page::Page;
 use crate::policy::playlist::{MAX_BYTES, Playlist, has_playlist_name, has_playlist_type};
 use crate::policy::range::Span;
-use crate::policy::{fields, index_page};
+use crate::policy::{fields, text};
 use crate::store::UNKNOWN;
 
 /// Times that a job starts over because the object changed under it.
@@ -134,12 +135,12 @@ pub async fn note_what_is_left_out(job: &Job, object: &Located, opened: &OpenObj
     while let Ok(Some(piece)) = reader.next().await {
         bytes.extend(piece);
     }
-    let (text, url) = (String::from_utf8_lossy(&bytes), object.url());
+    let (text, url) = (text::readable(&bytes), object.url());
     let (kind, count) = match Playlist::parse(&text) {
         Some(playlist) => ("playlist", playlist.links(&url).map_or(0, |links| links.len())),
         None => (
             "directory's page",
-            index_page::links(&text, &url).iter().filter(|link| link.starts_with(&url)).count(),
+            Page::parse(&text, &url).links.iter().filter(|link| link.starts_with(&url)).count(),
         ),
     };
     if count > 0 {

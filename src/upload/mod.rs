@@ -93,8 +93,13 @@ impl Uploads {
                 || !self.queue.is_empty())
     }
 
-    /// Answers a request in the light of the queued writes.
-    pub async fn answer(&self, request: Request, upload: Option<Upload>) -> Response {
+    /// Answers a request in the light of the queued writes. `beneath` answers as if there were none.
+    pub async fn answer<F: Future<Output = Response>>(
+        &self,
+        request: Request,
+        upload: Option<Upload>,
+        beneath: impl FnOnce(Request, Option<Upload>) -> F,
+    ) -> Response {
         if let Some(local) = self.read(&request).await {
             return local.unwrap_or_else(|problem| problem.response());
         }
@@ -104,8 +109,8 @@ impl Uploads {
         self.load().await;
         let mut body = RequestBody::new(&request.head.headers, upload);
         let answer = match request.method.as_str() {
-            "PROPFIND" => Box::pin(self.list_members(request, &mut body)).await,
-            _ => Box::pin(self.write(request, &mut body)).await,
+            "PROPFIND" => Box::pin(self.list_members(request, &mut body, beneath)).await,
+            _ => Box::pin(self.write(request, &mut body, beneath)).await,
         };
         match answer {
             Ok(response) => response,
@@ -116,25 +121,27 @@ impl Uploads {
         }
     }
 
-    async fn list_members(
+    async fn list_members<F: Future<Output = Response>>(
         &self,
         request: Request,
         body: &mut RequestBody,
+        beneath: impl FnOnce(Request, Option<Upload>) -> F,
     ) -> Result<Response, Problem> {
         Ok(match self.overlay.listing(&request).await? {
             Some(listing) => {
                 let document = body.small(self.engine.config.send_timeout).await?;
-                listing.answer(&self.engine, request, document).await
+                listing.answer(request, document, beneath).await
             }
-            None => self.engine.answer(request, body.take()).await,
+            None => beneath(request, body.take()).await,
         })
     }
 
     /// Queues a write if it can be, and passes on any other request when its turn has come.
-    async fn write(
+    async fn write<F: Future<Output = Response>>(
         &self,
         mut request: Request,
         body: &mut RequestBody,
+        beneath: impl FnOnce(Request, Option<Upload>) -> F,
     ) -> Result<Response, Problem> {
         let (object, is_queueable) = (request.located(), accept::is_queueable(&request));
         if is_queueable
@@ -150,7 +157,7 @@ impl Uploads {
         let superseded = accept::superseded_by(&self.queue, &request)
             .and_then(|path| Some((path.summary()?, path)));
         let method = request.method.clone();
-        let response = self.engine.answer(request, body.take()).await;
+        let response = beneath(request, body.take()).await;
         self.locks.record(method.as_str(), object.resource(), response.status());
         if accept::has_replaced(&method, &response) {
             if is_queueable && response.status().is_success() {

@@ -114,7 +114,8 @@ def call(cache: Managed, home: Path, expression: str) -> str:
 
 
 @pytest.mark.parametrize(
-    ("root", "revision", "commit"), [(f"/{REPO}", "main", NEW), (f"/{REPO}/tree/v1", "v1", OLD)]
+    ("root", "revision", "commit"),
+    [(f"/{REPO}", "main", NEW), (f"/{REPO}/", "main", NEW), (f"/{REPO}/tree/v1", "v1", OLD)],
 )
 def test_a_repository_is_downloaded_offline(
     tmp_path: Path, hub: Hub, cache: Managed, root: str, revision: str, commit: str

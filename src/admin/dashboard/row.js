@@ -62,6 +62,8 @@ export function createRow(summary) {
     map.title = map.ariaLabel = `${bytes(summary.cached_bytes)} cached`;
     setText(pin, summary.pinned ? "Unpin" : "Pin");
     pin.ariaLabel = `${pin.textContent} ${name}`;
+    setEnabled(pin, !summary.in_collection);
+    pin.title = summary.in_collection ? "Unpin its collection" : "";
     setEnabled(prefetch, summary.percent < 100 || summary.ttl_seconds < 0);
     setEnabled(evict, !summary.pinned);
     evict.title = summary.pinned ? "Unpin it first" : "";

@@ -62,6 +62,7 @@ export interface Summary {
   ttl_seconds: number;
   last_used_at: number;
   pinned: boolean;
+  in_collection: boolean;
   marked: boolean;
   superseded: boolean;
 }

@@ -430,8 +430,9 @@ async fn is_finished(Answered { reply, extent, .. }: &mut Answered) -> bool {
         .peek_within(playlist::MAX_BYTES as u64, PATIENCE)
         .await
         .filter(|_| extent.is_all());
-    whole.is_some_and(|text| {
-        Playlist::parse(&String::from_utf8_lossy(&text)).is_some_and(|playlist| !playlist.is_live())
+    whole.is_some_and(|bytes| {
+        Playlist::parse(&crate::policy::text::readable(&bytes))
+            .is_some_and(|playlist| !playlist.is_live())
     })
 }
 

@@ -2,16 +2,14 @@
 
 use quick_xml::escape::escape;
 
+use super::links::{Kind, LONGEST_LINK, Link, Links};
 use super::template::{Identifiers, seconds};
-use super::{Edit, Kind, Link, MAX_LINKS, Rendition, choose, too_many_links};
+use super::{Edit, Rendition, choose};
 use crate::policy::path::resolve_link;
 use crate::policy::xml::{Node, Value};
 
 const LINK_ATTRIBUTES: [&str; 6] =
     ["media", "initialization", "index", "sourceURL", "bitstreamSwitching", "href"];
-/// No request could name a longer one, and a template may be filled many times over.
-const LONGEST_LINK: usize = 8192;
-const MOST_LINK_BYTES: usize = 64 << 20;
 
 pub struct Manifest<'a> {
     pub(super) text: &'a str,
@@ -117,26 +115,6 @@ fn collect_edits(
             "BaseURL" | "Location" => edits.extend(edit(outer, &child.content)),
             _ => collect_edits(child, &base, respell, edits),
         }
-    }
-}
-
-#[derive(Default)]
-struct Links {
-    all: Vec<Link>,
-    track: usize,
-    /// Counts the tries, also those that gave no link.
-    count: usize,
-    bytes: usize,
-}
-
-impl Links {
-    fn add(&mut self, base: &str, link: &str, kind: Kind) -> Result<(), String> {
-        (self.count, self.bytes) = (self.count + 1, self.bytes + base.len() + link.len());
-        if self.count > MAX_LINKS || self.bytes > MOST_LINK_BYTES {
-            return Err(too_many_links());
-        }
-        self.all.extend(resolve_link(base, link).map(|url| Link { url, kind, track: self.track }));
-        Ok(())
     }
 }
 

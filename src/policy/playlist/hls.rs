@@ -2,10 +2,12 @@
 
 use std::ops::Range;
 
-use super::{Edit, Kind, Link, Rendition, choose};
+use super::links::{Kind, Link, Links, MOST_LINK_BYTES};
+use super::{Edit, Rendition, Variables, choose};
 use crate::policy::path;
 
 const VARIANT: &str = "#EXT-X-STREAM-INF";
+const MOST_VARIABLES: usize = 256;
 
 /// Without the white space around it.
 #[derive(Clone, Copy)]
@@ -17,6 +19,7 @@ struct Line<'a> {
 pub struct Playlist<'a> {
     pub(super) text: &'a str,
     lines: Vec<Line<'a>>,
+    pub(super) imported: Variables,
 }
 
 impl<'a> Line<'a> {
@@ -58,7 +61,8 @@ impl<'a> Playlist<'a> {
             }
             start += raw.len();
         }
-        lines.first()?.text.starts_with("#EXTM3U").then_some(Self { text, lines })
+        let is_playlist = lines.first()?.text.starts_with("#EXTM3U");
+        is_playlist.then(|| Self { text, lines, imported: Variables::default() })
     }
 
     fn has(&self, start: &str) -> bool {
@@ -73,15 +77,12 @@ impl<'a> Playlist<'a> {
 
     /// Each link, with what it leads to. Those of low-latency streams only repeat others.
     fn references(&self) -> impl Iterator<Item = (Line<'a>, Option<Kind>)> {
-        let mut is_variant = false;
+        let mut next = Kind::Segment;
         self.lines.iter().filter_map(move |line| {
             let kind = match line.tag() {
-                None if std::mem::take(&mut is_variant) => {
-                    return Some((*line, Some(Kind::Playlist)));
-                }
-                None => return Some((*line, Some(Kind::Segment))),
-                Some(VARIANT) => {
-                    is_variant = true;
+                None => return Some((*line, Some(std::mem::replace(&mut next, Kind::Segment)))),
+                Some(tag @ (VARIANT | "#EXT-X-GAP")) => {
+                    next = if tag == VARIANT { Kind::Playlist } else { Kind::PossibleSegment };
                     return None;
                 }
                 Some("#EXT-X-MEDIA" | "#EXT-X-I-FRAME-STREAM-INF") => Some(Kind::Playlist),
@@ -96,21 +97,78 @@ impl<'a> Playlist<'a> {
         })
     }
 
-    pub(super) fn links(&self, url: &str) -> Vec<Link> {
-        let link = |(reference, kind): (Line, Option<Kind>)| {
-            Some(Link { kind: kind?, url: path::resolve_link(url, reference.text)?, track: 0 })
-        };
-        self.references().filter_map(link).collect()
+    fn definitions(&self) -> impl Iterator<Item = &Line<'a>> {
+        self.lines.iter().filter(|line| line.tag() == Some("#EXT-X-DEFINE"))
     }
 
+    pub(super) fn variables(&self, url: &str) -> Variables {
+        let query = url.split_once('?').map_or("", |(_, query)| query);
+        let mut variables = Variables::default();
+        for line in self.definitions().take(MOST_VARIABLES) {
+            if let Some((name, value)) = line.text_of("NAME").zip(line.text_of("VALUE")) {
+                variables.define(name, value);
+            } else if let Some(name) = line.text_of("IMPORT")
+                && let Some(value) = self.imported.get(name)
+            {
+                variables.define(name, value);
+            } else if let Some(name) = line.text_of("QUERYPARAM")
+                && let Some(value) = path::parameter(query, name)
+            {
+                variables.define(name, &value);
+            }
+        }
+        variables
+    }
+
+    pub(super) fn links(&self, url: &str) -> Result<Vec<Link>, String> {
+        let (mut links, variables) = (Links::default(), self.variables(url));
+        for (link, kind) in self.references() {
+            if let Some(kind) = kind {
+                links.add(url, &variables.fill(link.text), kind)?;
+            }
+        }
+        Ok(links.all)
+    }
+
+    /// None at all if they would be too large.
     pub(super) fn edits(
         &self,
         url: &str,
         respell: &dyn Fn(&str, &str) -> Option<String>,
     ) -> Vec<Edit> {
-        self.references()
-            .filter_map(|(link, _)| Some((link.span(), respell(url, link.text)?)))
-            .collect()
+        let variables = self.variables(url);
+        let (mut edits, mut bytes) = (self.edits_for_importers(url, respell), 0);
+        let keeps_variables = edits.is_empty();
+        for (link, _) in self.references() {
+            let filled = variables.fill(link.text);
+            let new = respell(url, &filled)
+                .or_else(|| (!keeps_variables && filled != link.text).then(|| filled.to_string()));
+            bytes += new.as_ref().map_or(filled.len(), String::len);
+            if bytes > MOST_LINK_BYTES {
+                return Vec::new();
+            }
+            // A value from the query may hold anything.
+            let new = new.filter(|new| !new.contains(['"', '\r', '\n']));
+            edits.extend(new.map(|new| (link.span(), new)));
+        }
+        edits
+    }
+
+    /// A variant that imports a URL is read with no knowledge of it, so it is rewritten where it is defined.
+    fn edits_for_importers(
+        &self,
+        url: &str,
+        respell: &dyn Fn(&str, &str) -> Option<String>,
+    ) -> Vec<Edit> {
+        let edit = |line: &Line| {
+            let value = line.attribute("VALUE").filter(|value| value.text.contains("://"))?;
+            let new = respell(url, value.text)?;
+            let new = if value.text.ends_with('/') { &new } else { new.trim_end_matches('/') };
+            Some((value.span(), new.to_owned()))
+        };
+        let definitions =
+            self.definitions().take(if self.has(VARIANT) { MOST_VARIABLES } else { 0 });
+        definitions.filter_map(edit).collect()
     }
 
     /// The chosen variant keeps the groups of sound and subtitles that it names.

@@ -2,34 +2,19 @@
 
 mod dash;
 mod hls;
+mod links;
 mod template;
+mod variables;
 
 use std::ops::Range;
 
 use http::{HeaderMap, header};
 
 use super::path;
+pub use links::{Kind, Link};
+pub use variables::Variables;
 
 pub const MAX_BYTES: usize = 16 << 20;
-pub const MAX_LINKS: usize = 100_000;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
-    Playlist,
-    /// A few bytes that a player needs, and that a server may forbid caches to keep.
-    Key,
-    Segment,
-    /// The last segment by arithmetic, which rounding may have invented.
-    PossibleSegment,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Link {
-    pub url: String,
-    pub kind: Kind,
-    /// A player reads the links of one track in turn.
-    pub track: usize,
-}
 
 /// Text to put in the place of a span.
 type Edit = (Range<usize>, String);
@@ -71,14 +56,27 @@ impl<'a> Playlist<'a> {
         }
     }
 
+    /// Gives it the variables of the playlist that named it.
+    pub fn import(&mut self, outer: &Variables) {
+        if let Self::Hls(playlist) = self {
+            playlist.imported = outer.clone();
+        }
+    }
+
+    /// Those that the playlists which it names may import.
+    pub fn variables(&self, url: &str) -> Variables {
+        match self {
+            Self::Hls(playlist) => playlist.variables(url),
+            Self::Dash(_) => Variables::default(),
+        }
+    }
+
     /// As absolute URLs, in the order of play. `url` is the playlist's own.
     pub fn links(&self, url: &str) -> Result<Vec<Link>, String> {
-        let mut links = match self {
+        match self {
             Self::Hls(playlist) => playlist.links(url),
-            Self::Dash(manifest) => manifest.links(url)?,
-        };
-        links.dedup_by(|next, first| next.url == first.url);
-        if links.len() > MAX_LINKS { Err(too_many_links()) } else { Ok(links) }
+            Self::Dash(manifest) => manifest.links(url),
+        }
     }
 
     /// With each absolute or root-relative link as `place` spells it, given its URL. None if that changes nothing.
@@ -105,10 +103,6 @@ impl<'a> Playlist<'a> {
         };
         Ok((!edits.is_empty()).then(|| apply(text, edits)))
     }
-}
-
-fn too_many_links() -> String {
-    format!("it names over {MAX_LINKS} files")
 }
 
 /// None for a relative link. Nothing is escaped, as a link may be a template.

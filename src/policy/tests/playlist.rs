@@ -3,7 +3,7 @@ use proptest::prelude::*;
 use super::check;
 use crate::policy::playlist::Playlist;
 use crate::policy::xml::Node;
-use crate::policy::{hub, index_page, propfind};
+use crate::policy::{hub, index_page, propfind, text};
 
 const URL: &str = "https://h/a/film";
 
@@ -94,11 +94,45 @@ fn an_index_page_gives_its_links() {
             "<!-- <a href=no> --><script>'<a href=no>'</script>{}",
             all.iter().map(anchor).collect::<String>()
         );
-        let found: Vec<_> =
-            index_page::links(&html, URL).iter().map(|url| url.replace("https://h", "")).collect();
+        let found: Vec<_> = index_page::Page::parse(&html, URL)
+            .links
+            .iter()
+            .map(|url| url.replace("https://h", ""))
+            .collect();
         prop_assert_eq!(found, all.iter().map(|link| link[1].clone()).collect::<Vec<_>>());
         Ok(())
     });
+}
+
+#[test]
+fn an_edit_that_changes_nothing_gives_any_bytes_back() {
+    let byte = prop::sample::select(vec![0, b'#', 0xbb, 0xbf, 0xc3, 0xd8, 0xef, 0xfe, 0xff]);
+    check(prop::collection::vec(byte, 0..8), |bytes| {
+        prop_assert_eq!(text::edited(&bytes, |text| Some(text.into())), Some(bytes));
+        Ok(())
+    });
+}
+
+#[test]
+fn a_variable_leads_where_its_value_would() {
+    check((link(), any::<prop::sample::Index>()), |([written, place, rewritten], cut)| {
+        let (start, end) = written.split_at(cut.index(written.len()));
+        let text = format!(
+            "#EXTM3U\n#EXT-X-DEFINE:NAME=\"v\",VALUE=\"{start}\"\n#EXT-X-MAP:URI=\"{{$v}}{end}\""
+        );
+        prop_assert_eq!(links(&text), [place]);
+        let expected = if rewritten == written { format!("{{$v}}{end}") } else { rewritten };
+        let ending = format!("URI=\"{expected}\"");
+        prop_assert!(through_proxy(&text).ends_with(&ending));
+        Ok(())
+    });
+}
+
+#[test]
+fn variables_cannot_make_links_without_end() {
+    let define = format!("#EXTM3U\n#EXT-X-DEFINE:NAME=\"v\",VALUE=\"/{}\"\n", "x".repeat(8000));
+    let text = define + &"{$v}\n".repeat(9000);
+    assert_eq!(through_proxy(&text), text);
 }
 
 #[test]

@@ -96,7 +96,7 @@ impl S3Service {
             directives.no_cache |= must_ask;
             directives.max_stale = directives.max_stale.or(names_version.then_some(MAX_SECONDS));
             self.proxy.upkeep.uploads.restore_origin_etags(&mut request).await;
-            Ok::<_, S3Error>(self.proxy.dispatch(request, None, || None).await)
+            Ok::<_, S3Error>(self.proxy.dispatch(&request, None, || None).await)
         };
         // The client has named the version, so its age does not matter. If it names another, it may know better.
         let mut response = read(false).await?;
@@ -130,7 +130,7 @@ impl S3Service {
         let request = cache_request(call, &object.located, call.headers_for_s3())?;
         if object.is_routed && call.parameters.is_empty() && uploads.would_queue(&request) {
             let (upload, verdict) = payload.plain();
-            let response = self.proxy.dispatch(request, None, || Some(upload)).await;
+            let response = self.proxy.dispatch(&request, None, || Some(upload)).await;
             return verdict.get().cloned().map_or(Ok(as_done(&method, response).await), Err);
         }
 

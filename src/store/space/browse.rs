@@ -30,7 +30,7 @@ pub enum SortBy {
 pub struct Bookmark(u64, Box<str>, pub VersionId);
 
 pub struct Query<'a> {
-    pub matches: &'a dyn Fn(&str) -> bool,
+    pub matches: &'a dyn Fn(&str, VersionId) -> bool,
     pub pinned_only: bool,
     pub sort: SortBy,
     pub reverse: bool,
@@ -74,7 +74,9 @@ impl Query<'_> {
     }
 
     fn selects(&self, item: &Item) -> bool {
-        !item.is_unsent() && (!self.pinned_only || item.keepers != 0) && (self.matches)(&item.name)
+        !item.is_unsent()
+            && (!self.pinned_only || item.keepers != 0)
+            && (self.matches)(&item.name, item.id)
     }
 }
 

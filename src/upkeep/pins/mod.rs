@@ -16,6 +16,7 @@ use std::time::Duration;
 use super::jobs::{Job, JobPermit, Jobs};
 use crate::cache::{Engine, Located, Problem, Request, Response};
 use crate::origin::Failure;
+use crate::store::VersionId;
 use collections::Collections;
 pub use collections::{Question, Recorder};
 use fetch::PinFetch;
@@ -77,11 +78,13 @@ impl Pins {
         self.collections().await.trimmed_playlist(request).await
     }
 
-    /// Whether a name is pinned by itself, or else by no collection.
-    pub fn is_listed_alone(&self) -> impl Fn(&str) -> bool + use<> {
-        let own: HashSet<_> = self.table.list().into_iter().map(|pin| pin.object).collect();
-        let is_member = self.collections.membership();
-        move |name| own.contains(name) || !is_member(name)
+    /// The versions that are pinned only as parts of collections, finished or not.
+    pub fn members(&self) -> HashSet<VersionId> {
+        self.table.held_only()
+    }
+
+    pub fn is_member(&self, id: VersionId) -> bool {
+        self.table.is_held_only(id)
     }
 
     pub async fn list(&self) -> Vec<PinInfo> {

@@ -3,7 +3,7 @@
 //! A change is made in memory at once. Whoever then waits for the disk saves everyone's changes in
 //! one batch, so that many pins share their syncs.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::io;
 use std::sync::Arc;
 
@@ -34,6 +34,12 @@ struct State {
 }
 
 impl State {
+    /// By a pin of its own.
+    fn is_pinned(&self, id: VersionId) -> bool {
+        let pin = self.pins.get(&hex::encode(id.entry().0));
+        pin.is_some_and(|pin| pin.saved.iter().chain([&pin.record]).any(|own| own.names(id)))
+    }
+
     fn set_record(&mut self, name: &str, record: Record) {
         let Some(pin) = self.pins.get_mut(name) else { return };
         self.bytes = self.bytes - pin.record.bytes + record.bytes;
@@ -115,6 +121,17 @@ impl PinTable {
 
     pub fn count_faulty(&self) -> usize {
         self.state.lock().pins.values().filter(|pin| pin.condition.fault().is_some()).count()
+    }
+
+    /// The versions that collections keep, and no pin of their own does.
+    pub fn held_only(&self) -> HashSet<VersionId> {
+        let state = self.state.lock();
+        state.held.keys().copied().filter(|&id| !state.is_pinned(id)).collect()
+    }
+
+    pub fn is_held_only(&self, id: VersionId) -> bool {
+        let state = self.state.lock();
+        state.held.contains_key(&id) && !state.is_pinned(id)
     }
 
     /// The name of the first pin that passes the test.
@@ -256,9 +273,7 @@ impl PinTable {
             return;
         }
         state.bytes -= promised;
-        let pin = state.pins.get(&hex::encode(id.entry().0));
-        let is_pinned =
-            pin.is_some_and(|pin| pin.saved.iter().chain([&pin.record]).any(|own| own.names(id)));
+        let is_pinned = state.is_pinned(id);
         drop(state);
         match store.version(id) {
             Ok(Some(version)) if is_hidden(&version.entry.name) => {

@@ -3,65 +3,134 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use super::page;
 use super::walker::{Facts, MAX_DEPTH, Member, Walker, refusal};
 use crate::cache::{Located, Problem};
 use crate::config::split_url;
 use crate::policy::spelling::normal;
 use crate::policy::xml::Node;
-use crate::policy::{fields, index_page, path, propfind};
+use crate::policy::{path, propfind};
+
+/// A folder's members, each by its path below the root.
+type Found = Vec<(String, Facts)>;
+
+struct Tree<'a, 'b> {
+    walker: &'a mut Walker<'b>,
+    root: Located,
+    unread: VecDeque<Located>,
+}
 
 /// `root` has a final slash.
 pub async fn walk(walker: &mut Walker<'_>, root: &Located) -> Result<(), Problem> {
-    let (mut root, mut is_dav) = (root.clone(), None);
-    let mut folders = VecDeque::from([root.clone()]);
-    walker.is_new(&root);
-    while let Some(folder) = folders.pop_front() {
-        let by_dav =
-            if is_dav == Some(false) { None } else { dav_members(walker, &folder).await? };
-        let found = match (*is_dav.get_or_insert(by_dav.is_some()), by_dav) {
-            (_, Some(found)) => {
-                // Some servers also have a page for each collection.
-                if folder.origin.pelican().is_none()
-                    && let Ok(page) = walker.read(&folder).await
-                {
-                    walker.plan.documents.push(page);
+    walker.is_new(root);
+    let mut tree = Tree { walker, root: root.clone(), unread: VecDeque::new() };
+    match tree.list_collection(root).await? {
+        Some(found) => tree.walk_collections(found).await?,
+        None => tree.walk_pages().await?,
+    }
+    tree.walker.plan.roots.push(tree.root.target.path().to_owned());
+    Ok(())
+}
+
+impl Tree<'_, '_> {
+    async fn walk_collections(&mut self, in_root: Found) -> Result<(), Problem> {
+        self.add(in_root)?;
+        while let Some(folder) = self.unread.pop_front() {
+            let found = self.list_collection(&folder).await?.ok_or_else(|| Problem {
+                status: http::StatusCode::BAD_GATEWAY,
+                ..refusal(&folder, "the origin would not list it")
+            })?;
+            self.add(found)?;
+        }
+        Ok(())
+    }
+
+    /// None unless the origin speaks WebDAV.
+    async fn list_collection(&mut self, folder: &Located) -> Result<Option<Found>, Problem> {
+        let Some(members) = dav_members(self.walker, folder).await? else { return Ok(None) };
+        // Some servers also have a page for each collection.
+        if folder.origin.pelican().is_none()
+            && let Ok(page) = self.walker.read(folder).await
+        {
+            self.walker.plan.documents.push(page);
+        }
+        let root = self.root.url();
+        let name = |(url, facts): (String, _)| Some((name_below(&root, &url)?.to_owned(), facts));
+        Ok(Some(members.into_iter().filter_map(name).collect()))
+    }
+
+    async fn walk_pages(&mut self) -> Result<(), Problem> {
+        let asked = self.root.clone();
+        self.walker.plan.is_from_pages = true;
+        self.read_page(&asked).await?;
+        while let Some(folder) = self.unread.pop_front() {
+            match self.read_page(&folder).await {
+                Err(problem) if problem.status == http::StatusCode::NOT_FOUND => {
+                    let name = folder
+                        .target
+                        .path()
+                        .strip_prefix(self.root.target.path())
+                        .ok_or(problem)?;
+                    // It may have files, though it has no page.
+                    self.walker.list(name, Facts { is_left_out: true, ..Facts::default() })?;
                 }
-                found
+                read => read?,
             }
-            (true, None) => {
-                return Err(Problem {
-                    status: http::StatusCode::BAD_GATEWAY,
-                    ..refusal(&folder, "the origin would not list it")
-                });
+        }
+        if self.walker.plan.listed.is_empty() {
+            return Err(refusal(&self.root, "its page links to nothing below it"));
+        }
+        if asked.target != self.root.target
+            && page::is_forwarded(self.walker, &asked, &self.root).await
+        {
+            self.walker.plan.forwarded_root = Some(asked.target.path().to_owned());
+        }
+        Ok(())
+    }
+
+    async fn read_page(&mut self, folder: &Located) -> Result<(), Problem> {
+        let (object, page) = page::read(self.walker, folder).await?;
+        // The files of a root that redirects are where it leads.
+        if folder.target == self.root.target && object.target.path().ends_with('/') {
+            self.walker.is_new(&object);
+            self.root = object.clone();
+        }
+        if self.root.target.path().contains("zarr") {
+            page::add_hidden_metadata(self.walker, &self.root, &object).await?;
+        }
+        let mut names = self.names_of(&page.links, false);
+        if !page.marks_folders {
+            names = page::mark_folders(self.walker, &self.root, names).await;
+        }
+        names.extend(self.names_of(&page.embedded, true));
+        self.add(names.into_iter().map(|name| (name, Facts::default())).collect())
+    }
+
+    /// A link with a query is a way to sort the page, or else a file that is noted as left out.
+    /// On what a page embeds, a query only tells versions apart.
+    fn names_of(&mut self, links: &[String], is_embedded: bool) -> Vec<String> {
+        let (root, mut names) = (self.root.url(), Vec::new());
+        for link in links {
+            let (plain, query) = link.split_at(link.find('?').unwrap_or(link.len()));
+            let Some(name) = name_below(&root, plain) else { continue };
+            if !query.is_empty() && !name.ends_with('/') {
+                let left_out = Facts { is_left_out: true, ..Facts::default() };
+                self.walker.plan.listed.entry(normal(name).into_owned()).or_insert(left_out);
             }
-            (false, None) => {
-                let (page, links) = page_links(walker, &folder).await?;
-                // The files of a root that redirects are where it leads.
-                if folder.target == root.target && page.target.path().ends_with('/') {
-                    root = page.clone();
-                }
-                if root.target.path().contains("zarr") {
-                    add_hidden_metadata(walker, &root, &page).await?;
-                }
-                links
+            if query.is_empty() || (is_embedded && !name.ends_with('/')) {
+                names.push(format!("{name}{query}"));
             }
-        };
-        let root_url = root.url();
-        for (url, facts) in found {
-            let Some(name) = name_below(&root_url, &url) else {
-                let plain = url.split_once('?').and_then(|(plain, _)| name_below(&root_url, plain));
-                if let Some(name) = plain.filter(|name| !name.ends_with('/')) {
-                    let left_out = Facts { is_left_out: true, ..Facts::default() };
-                    walker.plan.listed.entry(normal(name).into_owned()).or_insert(left_out);
-                }
-                continue;
-            };
-            let Ok(object) = walker.below(&root, name) else { continue };
-            if !walker.is_new(&object) {
-                continue;
-            }
+        }
+        names
+    }
+
+    fn add(&mut self, found: Found) -> Result<(), Problem> {
+        let Self { walker, root, unread } = self;
+        for (name, facts) in found {
+            let Ok(object) = walker.below(root, &name) else { continue };
+            let name = name.split('?').next().unwrap_or(&name);
             let (length, is_left_out) = (facts.length, !Arc::ptr_eq(&object.origin, &root.origin));
-            if !walker.list(name, Facts { is_left_out, ..facts })? {
+            if !walker.is_new(&object) || !walker.list(name, Facts { is_left_out, ..facts })? {
                 continue;
             }
             if name.matches('/').count() > MAX_DEPTH {
@@ -73,52 +142,14 @@ pub async fn walk(walker: &mut Walker<'_>, root: &Located) -> Result<(), Problem
                 ));
             }
             if name.ends_with('/') {
-                folders.push_back(object)
+                unread.push_back(object);
             } else {
-                walker.add(Member::new(object, length))?
+                let may_be_absent = walker.plan.is_from_pages;
+                walker.add(Member { may_be_absent, ..Member::new(object, length) })?;
             }
         }
+        Ok(())
     }
-    walker.plan.is_from_pages = is_dav == Some(false);
-    if walker.plan.is_from_pages && walker.plan.listed.is_empty() {
-        return Err(refusal(&root, "its page links to nothing below it"));
-    }
-    walker.plan.roots.push(root.target.path().to_owned());
-    Ok(())
-}
-
-/// Index pages leave out dot files, which is where a zarr store of version 2 keeps its metadata.
-async fn add_hidden_metadata(
-    walker: &mut Walker<'_>,
-    root: &Located,
-    folder: &Located,
-) -> Result<(), Problem> {
-    let Some(within) = folder.target.path().strip_prefix(root.target.path()) else { return Ok(()) };
-    let parent = within.trim_end_matches('/').rfind('/').map_or("", |end| &within[..=end]);
-    if !within.is_empty() && !walker.plan.listed.contains_key(&*normal(&format!("{parent}.zgroup")))
-    {
-        return Ok(());
-    }
-    for names in [[".zgroup", ".zarray"], [".zattrs", ".zmetadata"]] {
-        let mut has_any = false;
-        for name in names {
-            let object = walker.below(folder, name)?;
-            if let Ok(Some(found)) = walker.glance(&object).await
-                && found.content.trim_ascii_start().starts_with(b"{")
-            {
-                has_any = true;
-                if walker.is_new(&object)
-                    && walker.list(&format!("{within}{name}"), Facts::default())?
-                {
-                    walker.add(Member::new(object, Some(found.content.len() as u64)))?;
-                }
-            }
-        }
-        if !has_any {
-            break;
-        }
-    }
-    Ok(())
 }
 
 /// The rest of a URL that lies below the root, in the URL's own spelling.
@@ -162,20 +193,4 @@ async fn dav_members(
         ))
     };
     Ok(Some(members.into_iter().filter_map(describe).collect()))
-}
-
-async fn page_links(
-    walker: &mut Walker<'_>,
-    folder: &Located,
-) -> Result<(Located, Vec<(String, Facts)>), Problem> {
-    let page = walker.read(folder).await?;
-    let (text, kind) =
-        (page.text(), fields::text(&page.headers, "content-type").unwrap_or_default());
-    if !kind.contains("html") && !text.trim_start().starts_with('<') {
-        return Err(refusal(folder, "it is neither a WebDAV collection nor an HTML page"));
-    }
-    let links = index_page::links(&text, &page.object.url());
-    let object = page.object.clone();
-    walker.plan.documents.push(page);
-    Ok((object, links.into_iter().map(|link| (link, Facts::default())).collect()))
 }

@@ -5,6 +5,7 @@ use serde::Deserialize;
 use super::walker::{Facts, Member, Walker, refusal};
 use crate::cache::{Located, Problem};
 use crate::policy::hub::{Repository, next_page};
+use crate::policy::index_page::Page;
 use crate::policy::sigv4::encode;
 use crate::policy::spelling::normal;
 
@@ -21,6 +22,18 @@ struct TreeEntry {
     r#type: String,
     path: String,
     size: Option<u64>,
+}
+
+/// Whether a URL with a final slash shows a repository and not a folder.
+pub async fn may_be_home(walker: &mut Walker<'_>, root: &Located) -> bool {
+    let document = match walker.glance(root).await {
+        Ok(Some(document)) => document,
+        other => return other.is_err_and(|problem| problem.status == http::StatusCode::NOT_FOUND),
+    };
+    let url = root.url();
+    let links = Page::parse(&document.text(), &document.object.url()).links;
+    let mut names = links.iter().filter_map(|link| link.strip_prefix(&url)).peekable();
+    names.peek().is_none() || names.any(|name| name.starts_with("tree/"))
 }
 
 /// False if the server knows no such repository, or is no Hub.

@@ -4,15 +4,15 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
-use http::{Method, StatusCode};
 
-use super::walker::{Member, naming, request};
-use crate::cache::{Engine, OpenObject, Problem, Purpose, Request, Unavailable};
+use super::walker::{Member, naming, probe, request};
+use crate::cache::{Engine, Located, OpenObject, Problem, Purpose};
 use crate::origin::Failure;
 use crate::policy::fields;
+use crate::policy::storable::is_gone;
 use crate::store::UNKNOWN;
 use crate::upkeep::jobs::Job;
-use crate::upkeep::prefetch::{RESTARTS, Reached, check_room, follow, reach};
+use crate::upkeep::prefetch::{RESTARTS, Reached, check_room, reach};
 
 /// What becomes of each file besides being stored.
 pub trait Keeper: Sync {
@@ -21,6 +21,9 @@ pub trait Keeper: Sync {
     fn before(&self, _: &OpenObject) -> impl Future<Output = Result<(), Problem>> + Send {
         async { Ok(()) }
     }
+
+    /// For a link that leads nowhere.
+    fn absent(&self, _: &Located) {}
 
     /// False if the file must be fetched again.
     fn after(
@@ -38,11 +41,16 @@ impl Keeper for Cached {
     const PURPOSE: Purpose = Purpose::Prefetch;
 }
 
-fn outcome(member: &Member, outcome: Result<(), Problem>, job: &Job) -> Result<(), Problem> {
+/// False if the file proved to be absent, and may be.
+fn outcome(member: &Member, outcome: Result<(), Problem>, job: &Job) -> Result<bool, Problem> {
     job.done_objects.fetch_add(1, Relaxed);
     match outcome {
-        Err(problem) if member.may_be_absent && problem.status == StatusCode::NOT_FOUND => Ok(()),
-        outcome => outcome.map_err(|problem| naming(&member.object, problem)),
+        Ok(()) => Ok(true),
+        Err(problem) if member.may_be_absent && is_gone(problem.status) => {
+            job.absent_objects.fetch_add(1, Relaxed);
+            Ok(false)
+        }
+        Err(problem) => Err(naming(&member.object, problem)),
     }
 }
 
@@ -53,7 +61,10 @@ pub async fn fetch(
     job: &Job,
 ) -> Result<(), Problem> {
     let fetch = |member: Member| async move {
-        outcome(&member, fetch_one(engine, &member, keeper, job).await, job)
+        if !outcome(&member, fetch_one(engine, &member, keeper, job).await, job)? {
+            keeper.absent(&member.object);
+        }
+        Ok(())
     };
     stream::iter(members)
         .map(Ok)
@@ -96,29 +107,17 @@ async fn fetch_one<K: Keeper>(
 /// Asks for the lengths that no listing gave.
 pub async fn measure(engine: &Arc<Engine>, members: Vec<Member>, job: &Job) -> Result<(), Problem> {
     let measure = |member: Member| async move {
-        let length = if member.length.is_some() { Ok(0) } else { length_of(engine, &member).await };
+        let length = match member.length {
+            Some(_) => Ok(0),
+            None => probe(engine, &member.object)
+                .await
+                .map(|(_, headers)| fields::content_length(&headers).unwrap_or(0)),
+        };
         outcome(&member, length.map(|length| _ = job.total.fetch_add(length, Relaxed)), job)
+            .map(drop)
     };
     stream::iter(members)
         .map(Ok)
         .try_for_each_concurrent(engine.config.prefetch_workers, measure)
         .await
-}
-
-async fn length_of(engine: &Arc<Engine>, member: &Member) -> Result<u64, Problem> {
-    let (mut object, mut hops) = (member.object.clone(), Vec::new());
-    loop {
-        let head =
-            Request { method: Method::HEAD, ..(*request(&object, Purpose::Prefetch)).clone() };
-        let response = engine.answer(head, None).await;
-        if response.status().is_success() {
-            return Ok(fields::content_length(response.headers()).unwrap_or(0));
-        }
-        match Unavailable::answered(response.status(), response.headers()) {
-            Unavailable::Redirect(status, headers) => {
-                object = follow(engine, &mut hops, (object, status, *headers))?
-            }
-            other => return Err(other.into()),
-        }
-    }
 }

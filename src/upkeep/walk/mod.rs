@@ -7,6 +7,7 @@ mod bucket;
 mod directory;
 mod hub;
 mod members;
+mod page;
 mod playlist;
 mod walker;
 
@@ -72,6 +73,12 @@ async fn explore(walker: &mut Walker<'_>, root: Located) -> Result<bool, Problem
     let repository = Repository::named_by(&url);
     let names_revision = url.contains("/tree/") || url.contains("/resolve/");
     if let Some(repository) = repository.as_ref().filter(|_| names_revision)
+        && hub::walk(walker, &root, repository).await?
+    {
+        return Ok(false);
+    }
+    if let Some(repository) = repository.as_ref().filter(|_| !names_revision && path.ends_with('/'))
+        && hub::may_be_home(walker, &root).await
         && hub::walk(walker, &root, repository).await?
     {
         return Ok(false);

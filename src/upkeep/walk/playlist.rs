@@ -1,11 +1,12 @@
 //! An HLS or DASH playlist, with the playlists, keys and segments that it names.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 use super::walker::{Document, Facts, Member, Walker, refusal};
 use crate::cache::{Problem, Purpose};
-use crate::policy::path;
-use crate::policy::playlist::{Kind, Playlist};
+use crate::policy::playlist::{Kind, Playlist, Variables};
+use crate::policy::{path, text};
 
 /// HLS has two levels.
 const MAX_DEPTH: usize = 4;
@@ -14,13 +15,21 @@ pub fn is_playlist(document: &Document) -> bool {
     Playlist::parse(&document.text()).is_some()
 }
 
+/// Takes the other renditions out.
+fn trim(document: &mut Document, choice: &str) -> Result<(), Problem> {
+    let mut fault = None;
+    let trimmed = text::edited(&document.content, |text| {
+        Playlist::parse(text)?.with_rendition(choice).map_err(|why| fault = Some(why)).ok()?
+    });
+    if let Some(trimmed) = trimmed {
+        (document.content, document.is_trimmed) = (trimmed.into(), true);
+    }
+    fault.map_or(Ok(()), |fault| Err(refusal(&document.object, fault)))
+}
+
 pub async fn walk(walker: &mut Walker<'_>, mut first: Document) -> Result<(), Problem> {
-    if let Some(choice) = &walker.choice.rendition
-        && let Some(playlist) = Playlist::parse(&first.text())
-        && let Some(trimmed) =
-            playlist.with_rendition(choice).map_err(|fault| refusal(&first.object, fault))?
-    {
-        (first.content, first.is_trimmed) = (trimmed.into(), true);
+    if let Some(choice) = &walker.choice.rendition {
+        trim(&mut first, choice)?;
     }
     let folder = first
         .object
@@ -29,10 +38,10 @@ pub async fn walk(walker: &mut Walker<'_>, mut first: Document) -> Result<(), Pr
         .rsplit_once('/')
         .map_or(String::new(), |(folder, _)| format!("{folder}/"));
     walker.is_new(&first.object);
-    let mut playlists = VecDeque::from([(first, 0)]);
-    while let Some((document, depth)) = playlists.pop_front() {
+    let mut playlists = VecDeque::from([(first, 0, Arc::<Variables>::default())]);
+    while let Some((document, depth, imported)) = playlists.pop_front() {
         let (text, from) = (document.text(), document.object.clone());
-        let playlist = Playlist::parse(&text)
+        let mut playlist = Playlist::parse(&text)
             .ok_or_else(|| refusal(&from, "it is neither an HLS nor a DASH playlist"))?;
         if playlist.is_live() && walker.purpose == Purpose::Pin {
             return Err(refusal(
@@ -46,6 +55,8 @@ pub async fn walk(walker: &mut Walker<'_>, mut first: Document) -> Result<(), Pr
                 format!("playlists may be nested at most {MAX_DEPTH} deep"),
             ));
         }
+        playlist.import(&imported);
+        let variables = Arc::new(playlist.variables(&from.url()));
         for link in playlist.links(&from.url()).map_err(|fault| refusal(&from, fault))? {
             let outside = || {
                 refusal(
@@ -65,7 +76,9 @@ pub async fn walk(walker: &mut Walker<'_>, mut first: Document) -> Result<(), Pr
                 .to_owned();
             match link.kind {
                 _ if !walker.is_new(&object) => {}
-                Kind::Playlist => playlists.push_back((walker.read(&object).await?, depth + 1)),
+                Kind::Playlist => {
+                    playlists.push_back((walker.read(&object).await?, depth + 1, variables.clone()))
+                }
                 Kind::Key => {
                     let key = walker.read(&object).await?;
                     walker.plan.documents.push(key);

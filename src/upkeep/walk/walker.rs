@@ -1,5 +1,6 @@
 //! What a walk has found so far, within its limits.
 
+use std::borrow::Cow;
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -12,10 +13,10 @@ use wildmatch::WildMatch;
 
 use super::Choice;
 use crate::cache::{Engine, Located, Problem, Purpose, Request, Response, Unavailable};
-use crate::config::{decode_text, show_size};
+use crate::config::show_size;
 use crate::policy::playlist::{MAX_BYTES, has_playlist_type};
 use crate::policy::spelling::normal;
-use crate::policy::{fields, path};
+use crate::policy::{fields, path, text};
 use crate::upkeep::jobs::Job;
 use crate::upkeep::prefetch::{Hop, follow};
 
@@ -40,6 +41,7 @@ pub struct Member {
     pub length: Option<u64>,
     /// Other proxy paths that mean it.
     pub aliases: Vec<String>,
+    /// A 404 for it is no failure.
     pub may_be_absent: bool,
 }
 
@@ -62,6 +64,8 @@ pub struct Plan {
     pub roots: Vec<String>,
     /// By the rest of their paths. A folder's has a final slash.
     pub listed: BTreeMap<String, Facts>,
+    /// The proxy path that was asked for, where the origin redirects all below it to the first root.
+    pub forwarded_root: Option<String>,
     pub absent_headers: Vec<(String, String)>,
     /// HTML pages gave `listed`, and they may leave names out.
     pub is_from_pages: bool,
@@ -76,6 +80,7 @@ pub struct Walker<'a> {
     pages: usize,
     page_bytes: usize,
     left_out: usize,
+    example_left_out: String,
 }
 
 pub fn refusal(object: &Located, fault: impl std::fmt::Display) -> Problem {
@@ -103,11 +108,28 @@ pub fn request(object: &Located, purpose: Purpose) -> Arc<Request> {
     object.request(None, purpose, is_due.into_iter().collect())
 }
 
+/// The object at the end of another's redirects, with the headers of its answer to a HEAD.
+pub async fn probe(engine: &Engine, object: &Located) -> Result<(Located, HeaderMap), Problem> {
+    let (mut object, mut hops) = (object.clone(), Vec::new());
+    loop {
+        let head =
+            Request { method: Method::HEAD, ..(*request(&object, Purpose::Prefetch)).clone() };
+        let response = engine.answer(head, None).await;
+        if response.status().is_success() {
+            return Ok((object, response.into_parts().0.headers));
+        }
+        match Unavailable::answered(response.status(), response.headers()) {
+            Unavailable::Redirect(status, headers) => {
+                object = follow(engine, &mut hops, (object, status, *headers))?
+            }
+            other => return Err(other.into()),
+        }
+    }
+}
+
 impl Document {
-    /// However it was saved.
-    pub fn text(&self) -> String {
-        decode_text(&self.content)
-            .unwrap_or_else(|_| String::from_utf8_lossy(&self.content).into_owned())
+    pub fn text(&self) -> Cow<'_, str> {
+        text::readable(&self.content)
     }
 }
 
@@ -122,6 +144,7 @@ impl<'a> Walker<'a> {
             pages: 0,
             page_bytes: 0,
             left_out: 0,
+            example_left_out: String::new(),
         }
     }
 
@@ -271,7 +294,10 @@ impl<'a> Walker<'a> {
     pub fn list(&mut self, name: &str, mut facts: Facts) -> Result<bool, Problem> {
         facts.is_left_out |= !self.wants(name);
         let is_wanted = !facts.is_left_out;
-        self.left_out += usize::from(!is_wanted);
+        if !is_wanted {
+            self.left_out += 1;
+            name.clone_into(&mut self.example_left_out);
+        }
         self.plan.listed.insert(normal(name).into_owned(), facts);
         if self.plan.listed.len() > 10 * MAX_FILES {
             return Err(over(format!("{} names", 10 * MAX_FILES)));
@@ -294,6 +320,16 @@ impl<'a> Walker<'a> {
     }
 
     pub fn finish(self, job: &Job) -> Result<Plan, Problem> {
+        let has_patterns = !(self.choice.include.is_empty() && self.choice.exclude.is_empty());
+        if has_patterns && self.left_out > 0 && self.plan.members.is_empty() {
+            return Err(Problem::new(
+                StatusCode::CONFLICT,
+                format!(
+                    "the patterns leave out all that it has, such as {}; change --include or --exclude",
+                    self.example_left_out
+                ),
+            ));
+        }
         if self.left_out > 0 {
             job.note.get_or_init(|| format!("left out {} of its names", self.left_out));
         }

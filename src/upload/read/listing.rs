@@ -7,10 +7,10 @@ use bytes::Bytes;
 use http::{StatusCode, header};
 
 use crate::cache::{
-    CacheStatus, Engine, IfUnreadable, Outcome, Request, Response, edit_multistatus, multistatus,
+    CacheStatus, IfUnreadable, Outcome, Request, Response, edit_multistatus, multistatus,
 };
 use crate::config::{below, split_url};
-use crate::origin::upload_of;
+use crate::origin::{Upload, upload_of};
 use crate::policy::multistatus::Editor;
 use crate::policy::propfind::{Member, Wanted};
 use crate::policy::spelling::{ancestors, loose};
@@ -89,7 +89,12 @@ impl Listing {
         (!self.collections.is_empty()).then_some(Self { is_complete: true, ..self })
     }
 
-    pub async fn answer(mut self, engine: &Engine, mut request: Request, body: Bytes) -> Response {
+    pub async fn answer<F: Future<Output = Response>>(
+        mut self,
+        mut request: Request,
+        body: Bytes,
+        beneath: impl FnOnce(Request, Option<Upload>) -> F,
+    ) -> Response {
         self.wanted = Wanted::parse(&body);
         let alone = |listing: &mut Self| {
             CacheStatus::from(Outcome::Hit).stamp(multistatus(&listing.additions()))
@@ -98,7 +103,7 @@ impl Listing {
             return alone(&mut self);
         }
         request.head.headers.insert(header::CONTENT_LENGTH, body.len().into());
-        let response = engine.answer(request, (!body.is_empty()).then(|| upload_of(body))).await;
+        let response = beneath(request, (!body.is_empty()).then(|| upload_of(body))).await;
         match response.status() {
             StatusCode::MULTI_STATUS => edit_multistatus(response, self, IfUnreadable::Fail).await,
             status if is_gone(status) && !self.collections.is_empty() => alone(&mut self),

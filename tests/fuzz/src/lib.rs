@@ -207,9 +207,10 @@ pub fn webdav(data: &[u8]) {
 pub fn playlist(data: &[u8]) {
     use policy::playlist::Playlist;
     const URL: &str = "http://host/films/a.m3u8";
-    let text = String::from_utf8_lossy(data);
+    assert_eq!(policy::text::edited(data, |text| Some(text.into())).as_deref(), Some(data));
+    let text = policy::text::readable(data);
     let Some(playlist) = Playlist::parse(&text) else { return };
-    assert!(playlist.links(URL).unwrap_or_default().len() <= policy::playlist::MAX_LINKS);
+    assert!(playlist.links(URL).unwrap_or_default().len() <= 100_000);
     let rewritten = playlist.rewritten(URL, &|url| Some(format!("/{url}")));
     for changed in [rewritten, playlist.with_rendition("best").ok().flatten()].iter().flatten() {
         assert!(Playlist::parse(changed).is_some());
@@ -217,8 +218,8 @@ pub fn playlist(data: &[u8]) {
 }
 
 pub fn index_page(data: &[u8]) {
-    let links = policy::index_page::links(&String::from_utf8_lossy(data), "http://host/a/");
-    assert!(links.iter().all(|link| link.contains("://")));
+    let page = policy::index_page::Page::parse(&policy::text::readable(data), "http://host/a/");
+    assert!(page.links.iter().chain(&page.embedded).all(|link| link.contains("://")));
 }
 
 pub fn aws_chunked(data: &[u8]) {

@@ -32,6 +32,14 @@ impl Proxy {
         serde_json::from_str(&self.cli(&[arguments, &["--json"]].concat())).unwrap()
     }
 
+    /// Pins a collection, and then evicts whatever the pin does not hold. Returns what `pin` printed.
+    #[track_caller]
+    pub fn pin_all(&self, arguments: &[&str]) -> String {
+        let printed = self.cli(&[&["pin", "--recursive"], arguments].concat());
+        self.cli(&["purge", "--to", "0"]);
+        printed
+    }
+
     /// The names that `ls` lists with these arguments.
     #[track_caller]
     pub fn listed(&self, arguments: &[&str]) -> Vec<String> {

@@ -1,5 +1,6 @@
 //! Background work.
 
+mod collections;
 mod pins;
 mod prefetch;
 mod scans;

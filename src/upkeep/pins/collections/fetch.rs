@@ -115,6 +115,13 @@ impl Keeper for Keeping<'_> {
             .await?)
     }
 
+    fn absent(&self, object: &Located) {
+        let (path, mut collection) = (normal(object.target.path()), self.collection.lock());
+        if let Some(name) = collection.within(&path) {
+            collection.files.remove(name);
+        }
+    }
+
     async fn after(
         &self,
         Reached { opened, object, hops }: Reached,
@@ -152,6 +159,7 @@ pub async fn collection(
         sources: [namespace.identity(&namespace.prefix)].into(),
         selection: Some(selection),
         roots: plan.roots.iter().map(|root| normal(root).into_owned()).collect(),
+        forwarded_root: plan.forwarded_root.as_ref().map(|root| normal(root).into_owned()),
         files: std::mem::take(&mut plan.listed),
         is_from_pages: plan.is_from_pages,
         absent_headers: std::mem::take(&mut plan.absent_headers),

@@ -186,11 +186,6 @@ impl Collections {
         all
     }
 
-    pub(super) fn membership(&self) -> impl Fn(&str) -> bool + use<> {
-        let all = self.snapshot();
-        move |name| all.iter().any(|collection| collection.answers.contains_key(&record::key(name)))
-    }
-
     /// The name of a collection that holds an object.
     pub fn holder_of(&self, object: &str) -> Option<String> {
         let key = record::key(object);

@@ -59,6 +59,8 @@ pub struct Collection {
     pub answers: BTreeMap<String, Vec<Answer>>,
     /// The proxy paths, each with a final slash, under which `files` is all that there is.
     pub roots: Vec<String>,
+    /// One more, all below which the origin redirects to the first of them.
+    pub forwarded_root: Option<String>,
     /// By the rest of their paths, in the normal spelling. Those that were left out are here too.
     pub files: BTreeMap<String, Facts>,
     /// HTML pages gave `files`, and they may leave names out.

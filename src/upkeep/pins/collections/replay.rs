@@ -76,10 +76,17 @@ impl Collection {
     }
 
     /// The rest of a path that lies in one of its roots, or names one.
-    fn within<'a>(&self, path: &'a str) -> Option<&'a str> {
+    pub(super) fn within<'a>(&self, path: &'a str) -> Option<&'a str> {
         self.roots.iter().find_map(|root| {
             path.strip_prefix(root).or((root.strip_suffix('/') == Some(path)).then_some(""))
         })
+    }
+
+    /// The proxy path to which the origin would redirect one.
+    fn forwarded(&self, path: &str) -> Option<String> {
+        let name = path.strip_prefix(self.forwarded_root.as_ref()?)?;
+        let root = self.roots.first().filter(|root| !path.starts_with(*root))?;
+        Some(format!("{root}{name}"))
     }
 
     /// Whether a write to this proxy path changes what its walk would find.
@@ -244,6 +251,9 @@ impl Collections {
             {
                 return Some(response);
             }
+        }
+        if let Some(moved) = all.iter().find_map(|collection| collection.forwarded(&path)) {
+            return redirect(&request.namespace().origin_url(&moved)).filter(|_| is_read);
         }
         let (collection, name) =
             all.iter().find_map(|collection| Some((collection, collection.within(&path)?)))?;
