@@ -308,11 +308,11 @@ def shows(reader: Reader, film: Path) -> Check:
 
 @pytest.fixture(scope="module")
 def films(tmp_path_factory: pytest.TempPathFactory) -> Path:
-    """film.mp4 lasts 75 s, and film.m3u8 lasts 3 s."""
+    """film.mp4 lasts 75 s, and film.m3u8 lasts 2 s."""
     home = tmp_path_factory.mktemp("films")
     picture = "-f lavfi -i testsrc2=size=160x120:rate={}:duration={} -c:v libx264 -preset ultrafast"
-    ffmpeg(f"{picture.format(2, 75)} -g 10 film.mp4", home)
-    ffmpeg(f"{picture.format(25, 3)} -g 25 -hls_time 1 -hls_playlist_type vod film.m3u8", home)
+    ffmpeg(f"{picture.format(1, 75)} -g 10 film.mp4", home)
+    ffmpeg(f"{picture.format(10, 2)} -g 10 -hls_time 1 -hls_playlist_type vod film.m3u8", home)
     return home
 
 
