@@ -44,7 +44,8 @@ WAYS_IN = sections((ROOT / "README.md").read_text().split("\n## Four ways in")[1
 PAGES = [*RECIPES.items(), *WAYS_IN.items()]
 
 TREE = {"a b.bin": CONTENT, "sub/c.bin": noise(1000)}
-AMOUNTS = range(30_000)
+# Few enough for one block, so that no fetch is left running after the first query.
+AMOUNTS = range(500)
 
 Check = Callable[[Outcome], bool]
 Runner = Callable[..., None]
