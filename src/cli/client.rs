@@ -18,7 +18,7 @@ use crate::server::{self, Listener, ShortPath};
 use crate::store::Store;
 use crate::upkeep::Upkeep;
 
-/// Whether a command changes what the cache holds, and so needs its server.
+/// A command that fetches or sends needs the server. Any other can open the directory itself.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Needs {
     Server,

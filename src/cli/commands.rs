@@ -231,9 +231,9 @@ impl Cli {
             Command::Pin(local) => local.run(Server, async |client, objects, output| {
                 jobs::fetch(client, JobKind::Pin, objects, None, output).await
             }),
-            Command::Unpin(local) => local.run(Server, jobs::unpin),
-            Command::Evict(local) => local.run_on_all(Server, remove::evict),
-            Command::Purge(local) => local.run_on_all(Server, remove::purge),
+            Command::Unpin(local) => local.run(Directory, jobs::unpin),
+            Command::Evict(local) => local.run_on_all(Directory, remove::evict),
+            Command::Purge(local) => local.run_on_all(Directory, remove::purge),
             Command::Ui(local) => {
                 local.run(Server, async |client, _, output| stats::ui(client, output).await)
             }

@@ -174,7 +174,7 @@ settings! {
         NOT_FOUND_MAX_AGE "not_found_max_age" Namespace One("DURATION"), Example("5m"),
             "Lifetime of a 404 or 410 that states none";
         STALE_IF_ERROR "stale_if_error" Namespace One("DURATION"), Example("1d"),
-            "How long past its lifetime a response stands in for an origin that answers 5xx";
+            "How long past its lifetime a response stands in for an origin that answers with a temporary error, such as 429, 500 or 503";
         IGNORE_NO_CACHE "ignore_no_cache" Namespace Switch, Default("false"),
             "Pay no heed to clients' no-cache, max-age and min-fresh";
         VALIDATOR "validator" Namespace One("etag|last-modified"), Default("etag"),

@@ -107,8 +107,7 @@ def test_what_may_not_be_stored_serves_only_the_replay_until_unpinned(
     files.content["/file"] = b"changed"
     assert user.run(command).stdout == f"{digest(b'changed')}  -\n"
     assert user.run(command, "--offline").stdout == CHECKSUM
-    with run_proxy(user.home):
-        user.direct(user.rangecache("unpin", "job"))
+    user.direct(user.rangecache("unpin", "job"))
     assert user.run(command, "--offline").stdout != CHECKSUM
 
 

@@ -105,7 +105,7 @@ fn a_stopped_cache_can_be_inspected_wherever_it_lies() {
     run(&proxy, &["verify", "/film"]).assert_ok();
     run(&proxy, &["check"]).assert_ok();
     run(&proxy, &["hash", "/film", "--range", "0-9"]).assert_ok();
-    assert!(run(&proxy, &["purge"]).assert_fails(1).contains("no server"));
+    assert!(run(&proxy, &["prefetch", "/film"]).assert_fails(1).contains("no server"));
     proxy.start_again();
     proxy.get("/film").assert_serves(&film).assert_hit();
 }
@@ -124,4 +124,27 @@ fn failure_exits_1_and_wrong_usage_2() {
     let nowhere = Launch::bare();
     nowhere.run(&["ls"]).assert_fails(1);
     assert!(files_under(nowhere.path("")).is_empty());
+}
+
+#[test]
+fn a_stopped_cache_can_be_cleared_of_all_but_pins_and_unsent_writes() {
+    let (mut origin, mut proxy) = setup_write_back(&[]);
+    for path in ["/evicted", "/purged", "/unpinned"] {
+        proxy.fetch_new(&origin, path, MIB);
+    }
+    let pinned = origin.put("/pinned", File::new(MIB));
+    proxy.cli(&["pin", "/pinned", "/unpinned"]);
+    origin.stop();
+    let unsent = proxy.write_new("/unsent", MIB);
+    proxy.stop();
+
+    proxy.cli(&["unpin", "/unpinned"]);
+    proxy.cli(&["evict", "/evicted"]);
+    assert_eq!(proxy.listed(&[]), ["/pinned", "/purged", "/unpinned"]);
+    proxy.launch.run(&["evict", "/unsent"]).assert_fails(1);
+    proxy.cli(&["purge", "--to", "0"]);
+    proxy.start_again();
+    assert_eq!(proxy.listed(&[]), ["/pinned"]);
+    proxy.get("/pinned").assert_serves(&pinned);
+    proxy.get("/unsent").assert_serves(&unsent);
 }
