@@ -1,6 +1,6 @@
 //! `prefetch`, `pin` and `unpin`.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, HashSet, VecDeque};
 use std::io::Read;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -55,7 +55,8 @@ impl Objects {
         let text = decode_text(&bytes).map_err(|(_, fault)| fail(fault))?;
         for (index, line) in text
             .lines()
-            .map(str::trim)
+            // Each of several files that were joined may have had a BOM.
+            .map(|line| line.trim_start_matches('\u{feff}').trim())
             .enumerate()
             .filter(|(_, line)| !line.is_empty() && !line.starts_with('#'))
         {
@@ -65,8 +66,11 @@ impl Objects {
                     index + 1
                 )));
             }
-            self.objects.push(line.trim_matches('"').to_owned());
+            let unquoted = line.strip_prefix('\'').and_then(|rest| rest.strip_suffix('\''));
+            self.objects.push(unquoted.unwrap_or(line.trim_matches('"')).to_owned());
         }
+        let mut seen = HashSet::new();
+        self.objects.retain(|object| seen.insert(object.clone()));
         Ok(self.objects)
     }
 }
@@ -313,7 +317,10 @@ fn outcome(jobs: &[JobInfo]) -> Result<(), Exit> {
     match failed[..] {
         [] => Ok(()),
         [job] if jobs.len() == 1 && job.error_status == Some(400) => Err(Exit::Usage(cause(job))),
-        [job] => Err(Exit::Failure(format!("{}: {}", job.object, cause(job)))),
+        [job] => {
+            let (name, cause) = (format!("{}: ", job.object), cause(job));
+            Err(Exit::Failure(if cause.starts_with(&name) { cause } else { name + &cause }))
+        }
         _ => Err(Exit::Failure(format!("{} of {} objects failed", failed.len(), jobs.len()))),
     }
 }

@@ -103,6 +103,13 @@ impl Download {
         self.read_limit.set(bytes as usize);
     }
 
+    /// Gives background work a client's share of `origin_rate` from now on, if a client has come to want it.
+    pub fn hasten_if(&mut self, is_wanted: impl FnOnce() -> bool) {
+        if let Some(pace) = self.pace.as_mut().filter(|pace| pace.is_background) {
+            pace.is_background = !is_wanted();
+        }
+    }
+
     pub fn broken(&self, cause: impl ToString) -> Failure {
         Failure::Broken { host: self.permit.host().to_owned(), cause: cause.to_string() }
     }

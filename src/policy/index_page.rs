@@ -4,6 +4,8 @@ use html5gum::{DefaultEmitter, Token, Tokenizer};
 
 use super::path;
 
+/// What a server shows in place of a listing, in a folder that has it.
+pub const INDEX_FILE: &str = "index.html";
 /// How nginx, Apache, lighttpd, Python and rclone begin the title of a page that they make.
 const GENERATED_TITLES: [&str; 2] = ["Index of ", "Directory listing "];
 /// Every link repeats its base, so a small page could otherwise fill the memory.

@@ -10,7 +10,7 @@ mod listen;
 mod lookahead;
 mod outbox;
 mod pelican;
-mod rendition;
+mod pinned_document;
 mod request;
 mod response;
 mod route;

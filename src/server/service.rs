@@ -178,7 +178,7 @@ impl Proxy {
             (transform, response) = (widened, whole);
         }
         if transform.is_for_playlist() {
-            response = self.or_pinned_rendition(&request, response).await;
+            response = self.or_pinned_document(&request, response).await;
         }
         transform.apply_to_body(self, &request.located(), response).await
     }
@@ -220,9 +220,18 @@ impl Proxy {
             Some(options) => options.answer(&self.engine, request, upload).await,
             None => self.engine.answer(request, upload).await,
         };
-        match again.filter(|_| is_transient_error(response.status())) {
-            Some(request) => pins.stand_in(request).await.unwrap_or(response),
-            None => response,
+        match again {
+            Some(request) if is_transient_error(response.status()) => {
+                // An origin that only asks for patience may well have a name that it lacked before.
+                let is_busy = response.status() == StatusCode::TOO_MANY_REQUESTS;
+                let is_credible =
+                    |pinned: &Response| !(is_busy && pinned.status() == StatusCode::NOT_FOUND);
+                pins.stand_in(request).await.filter(is_credible).unwrap_or(response)
+            }
+            Some(request) if self.lacked_origin(&response) => {
+                self.or_pinned_document(&request, response).await
+            }
+            _ => response,
         }
     }
 }

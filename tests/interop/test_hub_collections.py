@@ -147,6 +147,17 @@ def test_pinning_again_follows_the_branch(tmp_path: Path, hub: Hub, cache: Manag
     assert cache.get(f"/{REPO}/resolve/main/weights.bin").status in UNREACHABLE
 
 
+def test_a_look_at_a_newer_commit_does_not_spoil_the_pin(
+    tmp_path: Path, hub: Hub, cache: Managed
+) -> None:
+    hub.refs["main"] = OLD
+    cache.pin_all(f"/{REPO}")
+    hub.refs["main"] = NEW
+    assert call(cache, tmp_path / "a", f"model_info({REPO!r}, revision='main').sha") == NEW
+    hub.running.close()
+    assert read_tree(Path(call(cache, tmp_path / "a", f"snapshot_download({REPO!r})"))) == FIRST
+
+
 def test_an_unknown_revision_is_refused(cache: Managed) -> None:
-    cache.refusal("pin", "--recursive", f"/{REPO}/tree/v9")
+    assert "revision" in cache.refusal("pin", "--recursive", f"/{REPO}/tree/v9")
     assert cache.pins() == []

@@ -1,13 +1,15 @@
 """Settings that operators know from other caches."""
 
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
 
 from clients import digest, noise
 from harness.nginx import Nginx
-from managed import run_managed
+from harness.process import wait_until
+from managed import run_managed, write_tree
 from scripted import Answer, Request, fetch, run_scripted
 
 PAGE = "http://localhost:5173"
@@ -57,6 +59,26 @@ def test_origin_rate_holds_back_a_download(tmp_path: Path, nginx: Nginx) -> None
         assert digest(cache.get("/file").body) == digest(content)
         # Only a lower bound, which a busy machine cannot break.
         assert time.monotonic() - began > 0.5
+
+
+def test_a_client_hastens_the_prefetch_that_it_joins(tmp_path: Path, nginx: Nginx) -> None:
+    def begun() -> str:
+        return cache.run("ls")
+
+    # The rival outlasts the film at an equal share, and not at a twentieth.
+    film, rival = noise(1_000_000), noise(12_000_000)
+    write_tree(nginx.files, {"film": film, "rival": rival})
+    with (
+        ThreadPoolExecutor() as pool,
+        run_managed(tmp_path / "proxy", "--origin", nginx.url, "--origin-rate", "2MB") as cache,
+    ):
+        download = pool.submit(cache.get, "/rival")
+        wait_until("the rival", lambda: "/rival" in begun())
+        prefetch = pool.submit(cache.run, "prefetch", "/film")
+        wait_until("the prefetch", lambda: "/film" in begun())
+        assert cache.get("/film").body == film
+        assert not download.done()
+        assert (download.result().body, "fetched" in prefetch.result()) == (rival, True)
 
 
 @pytest.mark.parametrize(("window", "status"), [(None, 503), ("1m", 503), ("1h", 200)])

@@ -162,6 +162,7 @@ impl Flight {
             if mode == Mode::Close {
                 return Ok(());
             }
+            response.body.hasten_if(|| self.driver.fill.state.lock().has_client());
             let is_full = self.unsaved.remaining() >= batch;
             let is_due = awaited || mode == Mode::Rest || self.last_write.elapsed() >= WRITE_DELAY;
             // The last blocks wait for the close, which shows that the body was as long as labelled.

@@ -9,7 +9,7 @@ use tokio::sync::Notify;
 
 use super::planner::{Bitmap, FlightId, HostRecord, Planner, ReaderId};
 use super::tail::Tail;
-use crate::cache::request::Request;
+use crate::cache::request::{Purpose, Request};
 use crate::origin::{Failure, HostCapacity, ResolvedUrl};
 use crate::policy::range::Span;
 use crate::store::Version;
@@ -67,6 +67,10 @@ impl State {
     /// A start of `wanted` from some flight's tail.
     pub fn piece(&self, wanted: &Span) -> Option<Bytes> {
         self.flights.values().find_map(|flight| flight.tail.piece(wanted))
+    }
+
+    pub fn has_client(&self) -> bool {
+        self.readers.values().any(|reader| reader.request.purpose == Purpose::Client)
     }
 
     pub fn wake_flights(&self) {

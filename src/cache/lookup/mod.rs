@@ -23,7 +23,7 @@ use crate::origin::Failure;
 use crate::policy::freshness::Freshness;
 use crate::policy::reuse::{Occasion, Reuse};
 use crate::policy::{content, storable};
-use crate::store::{Entry, VersionHandle, VersionId};
+use crate::store::{Entry, Role, VersionHandle, VersionId};
 use coalesce::Coalescer;
 
 /// An object that changes this often during one request is simply passed through.
@@ -158,6 +158,23 @@ impl<'r> Lookup<'r> {
         Some(self.serving(version, CacheStatus { stale_by, ..outcome.into() }))
     }
 
+    /// Whether a version has superseded a pinned one, and is no match for it: a part, or a 404.
+    fn hides_pinned(&self, version: &VersionHandle) -> bool {
+        let is_poorer = !version.is_complete() || !version.head.load().status.is_success();
+        is_poorer
+            && version.entry.find(|other| other.role() == Role::Superseded).is_some()
+            && self
+                .pinned_fallback(&version.entry)
+                .is_some_and(|pinned| pinned.version.id != version.id)
+    }
+
+    /// Without the origin, a reader that got some ranges from the newer version would join two files.
+    fn or_pinned(&self, entry: &Arc<Entry>, serving: Serving) -> Serving {
+        let lacks_origin = !matches!(serving.access, Ok(()) | Err(Failure::NotCached));
+        let yields = lacks_origin && self.hides_pinned(&serving.version);
+        yields.then(|| self.pinned_fallback(entry)).flatten().unwrap_or(serving)
+    }
+
     async fn open_object(
         &mut self,
         entry: &Arc<Entry>,
@@ -200,7 +217,7 @@ impl<'r> Lookup<'r> {
         for attempt in 0..ATTEMPTS {
             let Some(entry) = entry else { break };
             let serving = match self.find(entry).await? {
-                Found::Version(serving) => serving,
+                Found::Version(serving) => self.or_pinned(entry, serving),
                 Found::Response(response) => return Ok(response),
             };
             let (version, own) = (serving.version.clone(), serving.fetched_for_this);
@@ -308,6 +325,15 @@ impl<'r> Lookup<'r> {
                     if self.request.purpose != Purpose::Client =>
                 {
                     Some((version, Reuse::Stale))
+                }
+                // Only asking shows whether the origin is there to give the rest.
+                Some((version, reuse))
+                    if reuse.serves()
+                        && self.request.purpose == Purpose::Client
+                        && self.access().is_ok()
+                        && self.hides_pinned(&version) =>
+                {
+                    Some((version, Reuse::CheckClient))
                 }
                 Some((version, reuse)) if reuse.serves() => {
                     if reuse == Reuse::WhileRevalidating {

@@ -7,7 +7,7 @@ use http::{HeaderMap, StatusCode, header};
 use crate::cache::context::Context;
 use crate::cache::document;
 use crate::cache::request::Request;
-use crate::cache::respond::{Problem, Reader, Responder, Response, Serving};
+use crate::cache::respond::{Outcome, Problem, Reader, Responder, Response, Serving};
 use crate::origin::Failure;
 use crate::policy::head::Head;
 use crate::policy::range::Span;
@@ -26,6 +26,12 @@ pub struct OpenObject {
 impl OpenObject {
     pub fn version(&self) -> &VersionHandle {
         &self.serving.version
+    }
+
+    /// Why the origin did not confirm the version, if it was asked and failed.
+    pub fn origin_failure(&self) -> Option<Failure> {
+        let failed = self.serving.status.outcome != Outcome::Hit && self.serving.head.is_none();
+        self.serving.access.clone().err().filter(|_| failed)
     }
 
     /// The head that goes with the bytes, if it is not their version's.

@@ -45,28 +45,28 @@ impl<'a> Manifest<'a> {
         edits
     }
 
-    /// The chosen picture keeps all sound and subtitles.
+    /// The chosen picture keeps all sound, subtitles and thumbnails.
     pub(super) fn cuts_for(&self, choice: &str) -> Result<Vec<Edit>, String> {
+        let groups: Vec<_> = self.root.all("Period").flat_map(alternatives).collect();
+        let described: Vec<Vec<_>> =
+            groups.iter().map(|group| group.iter().map(Alternative::describe).collect()).collect();
+        let all = described.concat();
+        let wanted = &all[choose(&all, choice)?];
         let mut cuts = Vec::new();
-        for period in self.root.all("Period") {
-            let height = |set: &Node, own: &Node| number(own, "height").or(number(set, "height"));
-            let all = period
-                .all("AdaptationSet")
-                .flat_map(|set| set.all("Representation").map(move |own| (set, own)));
-            let mut all: Vec<_> = all.collect();
-            if all.iter().any(|(set, own)| height(set, own).is_some()) {
-                all.retain(|(set, own)| height(set, own).is_some());
-            }
-            let renditions = all.iter().map(|(set, own)| Rendition {
-                bandwidth: number(own, "bandwidth").unwrap_or(0),
-                height: height(set, own),
-                name: own.attribute("id").unwrap_or_default(),
-            });
-            let (chosen_set, _) = all.remove(choose(&renditions.collect::<Vec<_>>(), choice)?);
-            let cut = |(set, own): (&Node, &Node)| {
-                (if std::ptr::eq(set, chosen_set) { own } else { set }.span.clone(), String::new())
+        for (group, renditions) in groups.iter().zip(&described) {
+            // An advert or another language may not come in that size.
+            let distance = |own: &Rendition| {
+                let height = own.height.unwrap_or(0).abs_diff(wanted.height.unwrap_or(0));
+                (height, own.bandwidth.abs_diff(wanted.bandwidth))
             };
-            cuts.extend(all.into_iter().map(cut));
+            let nearest = || (0..group.len()).min_by_key(|&place| distance(&renditions[place]));
+            let Some(chosen) = choose(renditions, choice).ok().or_else(nearest) else { continue };
+            let chosen = &group[chosen];
+            let cut = |other: &Alternative| {
+                let node = if std::ptr::eq(other.set, chosen.set) { other.own } else { other.set };
+                (node.span.clone(), String::new())
+            };
+            cuts.extend(group.iter().filter(|other| !std::ptr::eq(other.own, chosen.own)).map(cut));
         }
         Ok(cuts)
     }
@@ -96,6 +96,44 @@ impl<'a> Manifest<'a> {
         }
         Ok(links.all)
     }
+}
+
+/// A representation, in its set.
+struct Alternative<'a> {
+    set: &'a Node,
+    own: &'a Node,
+}
+
+impl<'a> Alternative<'a> {
+    fn describe(&self) -> Rendition<'a> {
+        Rendition {
+            bandwidth: number(self.own, "bandwidth").unwrap_or(0),
+            height: number(self.own, "height").or(number(self.set, "height")),
+            name: self.own.attribute("id").unwrap_or_default(),
+        }
+    }
+
+    /// Not thumbnails, nor the frames for fast forward.
+    fn is_film(&self) -> bool {
+        let kind = self.set.attribute("contentType");
+        let kind = kind.or(self.own.attribute("mimeType")).or(self.set.attribute("mimeType"));
+        let is_for_tricks = self.set.all("EssentialProperty").any(|property| {
+            property.attribute("schemeIdUri").is_some_and(|scheme| scheme.ends_with("/trickmode"))
+        });
+        !is_for_tricks
+            && kind.map_or(self.describe().height.is_some(), |kind| kind.starts_with("video"))
+    }
+}
+
+/// The groups from each of which a player needs one: all pictures, or where there are none, each set.
+fn alternatives(period: &Node) -> Vec<Vec<Alternative<'_>>> {
+    let sets = || {
+        period
+            .all("AdaptationSet")
+            .map(|set| set.all("Representation").map(move |own| Alternative { set, own }))
+    };
+    let films: Vec<_> = sets().flatten().filter(Alternative::is_film).collect();
+    if films.is_empty() { sets().map(Iterator::collect).collect() } else { vec![films] }
 }
 
 fn collect_edits(
@@ -184,8 +222,10 @@ impl<'a> Representation<'a> {
                 let to_end = end
                     .filter(|_| length > 0)
                     .map(|end| end.saturating_sub(next.time).div_ceil(length));
-                let total =
-                    count.or(to_end).ok_or("it does not say how many segments there are")?;
+                let to_last = setting("endNumber")
+                    .map(|last| last.saturating_add(1).saturating_sub(next.number));
+                let total = count.or(to_end).into_iter().chain(to_last).min();
+                let total = total.ok_or("it does not say how many segments there are")?;
                 for place in 1..=total {
                     let kind = if count.is_none() && place == total {
                         Kind::PossibleSegment

@@ -132,6 +132,7 @@ fn apply(text: &str, mut edits: Vec<Edit>) -> String {
     edited + &text[copied..]
 }
 
+#[derive(Clone)]
 struct Rendition<'a> {
     bandwidth: u64,
     height: Option<u64>,
@@ -158,7 +159,9 @@ fn choose(renditions: &[Rendition], choice: &str) -> Result<usize, String> {
         let name = |own: &Rendition| {
             own.height.map_or(own.bandwidth.to_string(), |height| format!("{height}p"))
         };
-        let names: Vec<_> = renditions.iter().take(20).map(name).collect();
+        let mut seen = std::collections::HashSet::new();
+        let names = renditions.iter().map(name).filter(|name| seen.insert(name.clone()));
+        let names: Vec<_> = names.take(20).collect();
         format!("it has no rendition {choice:?}; choose best, worst or one of {}", names.join(", "))
     })
 }

@@ -173,6 +173,47 @@ fn one_rendition_of_dash_keeps_its_sound() {
 }
 
 #[test]
+fn a_rendition_of_dash_is_chosen_among_films_in_every_period() {
+    let set = |kind: &str, sizes: &[(&str, &str)]| {
+        let one = |(id, size): &(&str, &str)| {
+            format!("<Representation {size}><BaseURL>/{id}</BaseURL></Representation>")
+        };
+        format!(
+            "<AdaptationSet mimeType='{kind}'>{}</AdaptationSet>",
+            sizes.iter().map(one).collect::<String>()
+        )
+    };
+    let kept = |periods: &[String], choice| {
+        let text = format!("<MPD><Period>{}</Period></MPD>", periods.join("</Period><Period>"));
+        links(&Playlist::parse(&text).unwrap().with_rendition(choice).unwrap().unwrap()).concat()
+    };
+    let sound = set("audio/mp4", &[("soft", "bandwidth='1'"), ("loud", "bandwidth='9'")]);
+    let thumbnails = set("image/jpeg", &[("thumb", "height='90'")]);
+    let film = set(
+        "video/mp4",
+        &[("360", "height='360' bandwidth='2'"), ("720", "height='720' bandwidth='3'")],
+    );
+    let advert = set("video/mp4", &[("ad240", "height='240'"), ("ad1080", "height='1080'")]);
+    let sizeless = set("video/mp4", &[("low", "bandwidth='2'"), ("high", "bandwidth='3'")]);
+    assert_eq!(kept(&[format!("{film}{sound}{thumbnails}")], "worst"), "/360/soft/loud/thumb");
+    assert_eq!(kept(&[advert, film], "360p"), "/ad240/360");
+    assert_eq!(kept(&[format!("{sizeless}{sound}")], "best"), "/high/soft/loud");
+    assert_eq!(
+        kept(&[format!("{sound}{}", sound.replace("L>/", "L>/fr-"))], "best"),
+        "/loud/fr-loud"
+    );
+}
+
+#[test]
+fn a_template_stops_at_its_end_number() {
+    let shorter = TEMPLATES.replace("duration=\"20\"", "duration=\"20\" endNumber=\"1\"");
+    assert_eq!(
+        links(&shorter)[..4],
+        ["i1", "low-01", "i2", "high-01"].map(|name| format!("/a/v/{name}"))
+    );
+}
+
+#[test]
 fn a_template_cannot_name_segments_without_end() {
     let endless = TEMPLATES.replace(r#"r="1""#, r#"r="18446744073709551615""#);
     assert!(Playlist::parse(&endless).unwrap().links(URL).unwrap_err().contains("over 100000"));

@@ -72,10 +72,10 @@ impl Pins {
         }
     }
 
-    /// The playlist that a collection keeps in place of this one, with a single rendition.
-    pub async fn trimmed_playlist(&self, request: &Request) -> Option<Response> {
+    /// A collection's own copy of a playlist, a page or a listing.
+    pub async fn document(&self, request: &Request) -> Option<Response> {
         (self.engine.store.is_open() && !self.collections.is_known_empty()).then_some(())?;
-        self.collections().await.trimmed_playlist(request).await
+        self.collections().await.document(request).await
     }
 
     /// The versions that are pinned only as parts of collections, finished or not.

@@ -4,9 +4,10 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::page;
-use super::walker::{Facts, MAX_DEPTH, Member, Walker, refusal};
+use super::walker::{Facts, MAX_DEPTH, Member, Walker, probe, refusal};
 use crate::cache::{Located, Problem};
 use crate::config::split_url;
+use crate::policy::index_page::INDEX_FILE;
 use crate::policy::spelling::normal;
 use crate::policy::xml::Node;
 use crate::policy::{path, propfind};
@@ -77,7 +78,7 @@ impl Tree<'_, '_> {
                 read => read?,
             }
         }
-        if self.walker.plan.listed.is_empty() {
+        if self.walker.plan.listed.keys().all(|name| name == INDEX_FILE) {
             return Err(refusal(&self.root, "its page links to nothing below it"));
         }
         if asked.target != self.root.target
@@ -94,6 +95,9 @@ impl Tree<'_, '_> {
         if folder.target == self.root.target && object.target.path().ends_with('/') {
             self.walker.is_new(&object);
             self.root = object.clone();
+        }
+        if !page.marks_folders {
+            page::note_index_file(self.walker, &self.root, &object).await?;
         }
         if self.root.target.path().contains("zarr") {
             page::add_hidden_metadata(self.walker, &self.root, &object).await?;
@@ -164,6 +168,33 @@ fn name_below<'a>(root: &str, url: &'a str) -> Option<&'a str> {
     (is_plain && normal(start) == normal(root)).then_some(name)
 }
 
+/// A server behind a proxy may name itself by another host.
+fn path_of<'a>(member: &propfind::Member<'a>) -> &'a str {
+    if member.href.contains("://") { split_url(member.href).1 } else { member.href }
+}
+
+fn as_link(path: &str, is_raw: bool) -> String {
+    path.replace('%', if is_raw { "%25" } else { "%" }).replace('#', "%23").replace('?', "%3F")
+}
+
+/// XRootD escapes nothing, so its `a%20b` is a file of that very name. One file tells for a listing.
+async fn has_raw_hrefs(
+    walker: &Walker<'_>,
+    folder: &Located,
+    members: &[propfind::Member<'_>],
+) -> bool {
+    let mut files = members.iter().filter(|member| member.length.is_some()).map(path_of);
+    let Some(doubtful) = files.find(|path| path.contains('%')) else { return false };
+    let exists = |is_raw| async move {
+        let file = walker.engine.locate_link(folder, &as_link(doubtful, is_raw));
+        match file.filter(|file| name_below(&folder.url(), &file.url()).is_some()) {
+            Some(file) => probe(walker.engine, &file).await.is_ok(),
+            None => false,
+        }
+    };
+    !exists(false).await && exists(true).await
+}
+
 async fn dav_members(
     walker: &mut Walker<'_>,
     folder: &Located,
@@ -174,14 +205,11 @@ async fn dav_members(
         .as_ref()
         .and_then(propfind::members)
         .ok_or_else(|| refusal(folder, "its listing is not a multistatus in UTF-8"))?;
+    let is_raw = has_raw_hrefs(walker, folder, &members).await;
     let describe = |member: propfind::Member| {
-        // A server behind a proxy may name itself by another host.
-        let href = if member.href.contains("://") { split_url(member.href).1 } else { member.href };
+        let href = path_of(&member);
         let slash = if member.length.is_none() && !href.ends_with('/') { "/" } else { "" };
-        let link = path::resolve_link(
-            &url,
-            &format!("{}{slash}", href.replace('#', "%23").replace('?', "%3F")),
-        )?;
+        let link = path::resolve_link(&url, &(as_link(href, is_raw) + slash))?;
         Some((
             link,
             Facts {

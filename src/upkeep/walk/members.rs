@@ -4,9 +4,11 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
+use http::StatusCode;
 
 use super::walker::{Member, naming, probe, request};
 use crate::cache::{Engine, Located, OpenObject, Problem, Purpose};
+use crate::config::show_size;
 use crate::origin::Failure;
 use crate::policy::fields;
 use crate::policy::storable::is_gone;
@@ -54,6 +56,17 @@ fn outcome(member: &Member, outcome: Result<(), Problem>, job: &Job) -> Result<b
     }
 }
 
+/// Which file met the limit is beside the point.
+fn too_large(engine: &Engine, job: &Job) -> Problem {
+    let [size, room] = [job.total.load(Relaxed), engine.store.room_to_keep()].map(show_size);
+    Problem::new(
+        StatusCode::INSUFFICIENT_STORAGE,
+        format!(
+            "it does not fit: it has at least {size}, and the cache has {room} for it and all pins; raise max_size, unpin something, or use --exclude"
+        ),
+    )
+}
+
 pub async fn fetch(
     engine: &Arc<Engine>,
     members: Vec<Member>,
@@ -61,7 +74,12 @@ pub async fn fetch(
     job: &Job,
 ) -> Result<(), Problem> {
     let fetch = |member: Member| async move {
-        if !outcome(&member, fetch_one(engine, &member, keeper, job).await, job)? {
+        let fetched = fetch_one(engine, &member, keeper, job).await;
+        if fetched.as_ref().is_err_and(|problem| problem.status == StatusCode::INSUFFICIENT_STORAGE)
+        {
+            return Err(too_large(engine, job));
+        }
+        if !outcome(&member, fetched, job)? {
             keeper.absent(&member.object);
         }
         Ok(())
@@ -81,6 +99,7 @@ async fn fetch_one<K: Keeper>(
     let (mut counted, mut done) = (member.length.unwrap_or(0), 0);
     for _ in 0..RESTARTS {
         let reached = reach(engine, &request(&member.object, K::PURPOSE)).await?;
+        reached.opened.origin_failure().map_or(Ok(()), Err)?;
         let version = reached.opened.version().clone();
         let mut reader = reached.opened.reader(0..version.length());
         let mut report = |at: u64| {

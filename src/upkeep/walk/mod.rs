@@ -22,8 +22,8 @@ use crate::cache::{Engine, Located, Problem, Purpose};
 use crate::policy::hub::Repository;
 use crate::policy::playlist::has_playlist_name;
 pub use members::{Keeper, fetch};
-use walker::Walker;
 pub use walker::{Document, Facts, Plan};
+use walker::{Walker, probe};
 
 /// Which of a collection's files are wanted.
 #[derive(Clone, Default, Serialize, Deserialize, ToSchema)]
@@ -90,14 +90,20 @@ async fn explore(walker: &mut Walker<'_>, root: Located) -> Result<bool, Problem
                 return playlist::walk(walker, first).await.map(|()| true);
             }
             Ok(Some(page)) if page.object.target.path().ends_with('/') => {
-                let folder = page.object.clone();
+                // `/latest/` may lead to `/v2/` as `/latest` does, and is what clients will ask below.
+                let (own, found) = (walker.below(&root, "/")?, page.object.clone());
+                let leads_there = own.target != found.target
+                    && probe(walker.engine, &own)
+                        .await
+                        .is_ok_and(|(end, _)| end.target == found.target);
+                let folder = if leads_there { own } else { found };
                 walker.plan.documents.push(page);
                 return directory::walk(walker, &folder).await.map(|()| false);
             }
             _ => {}
         }
-        if let Some(repository) = repository.filter(|_| !names_revision)
-            && hub::walk(walker, &root, &repository).await?
+        if let Some(repository) = repository.as_ref().filter(|_| !names_revision)
+            && hub::walk(walker, &root, repository).await?
         {
             return Ok(false);
         }
@@ -108,6 +114,12 @@ async fn explore(walker: &mut Walker<'_>, root: Located) -> Result<bool, Problem
             if !path.ends_with('/') && problem.status.is_client_error() && walker.is_empty() =>
         {
             walker.add_lone_file(root)?
+        }
+        Err(mut problem)
+            if names_revision && repository.is_some() && problem.status.is_client_error() =>
+        {
+            problem.detail += ", and it is no repository and revision that a Hub there knows";
+            return Err(problem);
         }
         walked => walked?,
     }

@@ -6,7 +6,7 @@ use http::{HeaderMap, header};
 use super::walker::{Facts, Member, Walker, probe, refusal};
 use crate::cache::{Engine, Located, Problem};
 use crate::policy::fields;
-use crate::policy::index_page::Page;
+use crate::policy::index_page::{INDEX_FILE, Page};
 use crate::policy::spelling::normal;
 
 fn is_html(headers: &HeaderMap) -> bool {
@@ -28,6 +28,29 @@ pub async fn read(walker: &mut Walker<'_>, folder: &Located) -> Result<(Located,
     }
     walker.plan.documents.push(document);
     Ok((object, page))
+}
+
+/// Notes it if the page that was just read is a file, and so no listing of its folder.
+pub async fn note_index_file(
+    walker: &mut Walker<'_>,
+    root: &Located,
+    folder: &Located,
+) -> Result<(), Problem> {
+    let Some(within) = folder.target.path().strip_prefix(root.target.path()) else { return Ok(()) };
+    let file = walker.below(folder, INDEX_FILE)?;
+    if let Ok((_, headers)) = probe(walker.engine, &file).await
+        && let Some(page) = walker.plan.documents.last_mut()
+        && is_html(&headers)
+        && fields::content_length(&headers).is_none_or(|length| length == page.content.len() as u64)
+    {
+        page.aliases.push(file.target.to_string());
+        walker
+            .plan
+            .listed
+            .insert(normal(&format!("{within}{INDEX_FILE}")).into_owned(), Facts::default());
+        walker.unlisted_folders += 1;
+    }
+    Ok(())
 }
 
 /// Gives a final slash to those names below the root which prove to be folders.

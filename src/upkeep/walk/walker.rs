@@ -76,6 +76,8 @@ pub struct Walker<'a> {
     pub choice: &'a Choice,
     pub purpose: Purpose,
     pub plan: Plan,
+    /// Those with a page of their own in place of a listing.
+    pub unlisted_folders: usize,
     seen: HashSet<String>,
     pages: usize,
     page_bytes: usize,
@@ -140,6 +142,7 @@ impl<'a> Walker<'a> {
             choice,
             purpose,
             plan: Plan::default(),
+            unlisted_folders: 0,
             seen: HashSet::new(),
             pages: 0,
             page_bytes: 0,
@@ -330,8 +333,19 @@ impl<'a> Walker<'a> {
                 ),
             ));
         }
-        if self.left_out > 0 {
-            job.note.get_or_init(|| format!("left out {} of its names", self.left_out));
+        let notes = [
+            (self.left_out, format!("left out {} of its names", self.left_out)),
+            (
+                self.unlisted_folders,
+                format!(
+                    "an index.html hides the listing of {} of its folders, so only linked files were found there",
+                    self.unlisted_folders
+                ),
+            ),
+        ];
+        let notes = notes.into_iter().filter(|(count, _)| *count > 0).map(|(_, note)| note);
+        if let Some(note) = notes.reduce(|a, b| a + "; " + &b) {
+            job.note.get_or_init(|| note);
         }
         job.total_objects.get_or_init(|| self.plan.members.len() as u64);
         job.total.store(

@@ -133,3 +133,35 @@ fn variables_and_gaps_are_followed_as_a_player_does() {
     proxy.get("/tv/cdn/1.ts").assert_serves(&first);
     proxy.get("/tv/own/3.ts").assert_serves(&third);
 }
+
+#[test]
+fn offline_a_player_gets_the_playlist_that_was_pinned_and_not_a_later_one() {
+    for rule in ["max-age=0", "max-age=3600"] {
+        let (mut origin, proxy) = setup_prefixed();
+        let publish =
+            |text: &str| origin.put("/a.m3u8", playlist(text).with("Cache-Control", rule));
+        publish(MEDIA);
+        origin.put("/a.ts", File::new(100));
+        proxy.pin_all(&["/tv/a.m3u8"]);
+        publish(&MEDIA.replace("/a.ts", "/b.ts"));
+        for _ in 0..2 {
+            assert!(text(&proxy.get("/tv/a.m3u8")).contains("/tv/b.ts"));
+        }
+        origin.stop();
+        assert!(text(&proxy.get("/tv/a.m3u8")).contains("/tv/a.ts"), "{rule}");
+    }
+}
+
+#[test]
+fn a_pinned_playlist_costs_no_request_while_it_is_fresh_and_hides_no_write() {
+    let (mut origin, proxy) = setup_write_back(&[]);
+    let file = origin.put("/a.m3u8", playlist(MEDIA));
+    origin.put("/a.ts", File::new(100));
+    proxy.cli(&["pin", "--recursive", "/a.m3u8"]);
+    proxy.get("/a.m3u8").assert_serves(&file).assert_hit();
+    origin.assert_calls(2);
+    origin.stop();
+    let written = MEDIA.replace("/a.ts", "/b.ts");
+    proxy.request("PUT", "/a.m3u8").header("Content-Type", TYPE).body(written.as_bytes()).send();
+    assert_eq!(text(&proxy.get("/a.m3u8")), written);
+}

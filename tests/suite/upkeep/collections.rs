@@ -25,6 +25,20 @@ fn redirect(origin: &Origin, path: &str, location: &'static str) {
     });
 }
 
+/// Makes `/d/` a collection with one file.
+fn list_by_webdav(origin: &Origin, href: &'static str) {
+    origin.script("/d/", move |request, reply| {
+        if request.method == "PROPFIND" {
+            reply.empty(207);
+            reply.body(format!(
+                "<multistatus xmlns='DAV:'><response><href>{href}</href><propstat><prop><resourcetype/>\
+                <getcontentlength>100</getcontentlength></prop><status>HTTP/1.1 200 OK</status>\
+                </propstat></response></multistatus>"
+            ));
+        }
+    });
+}
+
 fn files<const N: usize>(origin: &Origin, paths: [&'static str; N]) -> [(&'static str, File); N] {
     paths.map(|path| (path, origin.put(path, File::new(100))))
 }
@@ -103,15 +117,16 @@ fn a_dead_link_is_reported_and_does_not_stop_the_pin() {
 
 #[test]
 fn a_root_that_redirects_is_answered_for_as_far_as_the_origin_showed() {
-    for forwards_files in [true, false] {
+    for (root, forwards_files) in [("/latest/", true), ("/latest", true), ("/latest/", false)] {
         let (mut origin, proxy) = setup_site(&[]);
+        redirect(&origin, "/latest", "/v2/");
         redirect(&origin, "/latest/", "/v2/");
         if forwards_files {
             redirect(&origin, "/latest/a.txt", "/v2/a.txt");
         }
         page(&origin, "/v2/", "<a href=a.txt></a><a href=b.txt></a>");
         let all = files(&origin, ["/v2/a.txt", "/v2/b.txt"]);
-        proxy.pin_all(&["/latest/"]);
+        proxy.pin_all(&[root]);
         origin.stop();
         assert_serves_all(&proxy, &all);
         proxy.get("/latest/").assert_header("Location", "/v2/");
@@ -169,16 +184,7 @@ fn an_unfinished_collection_is_one_row_too() {
 #[test]
 fn unsent_writes_are_laid_over_a_pinned_folder() {
     let (mut origin, proxy) = setup_write_back(&[]);
-    origin.script("/d/", |request, reply| {
-        if request.method == "PROPFIND" {
-            reply.empty(207);
-            reply.body(
-                "<multistatus xmlns='DAV:'><response><href>/d/old</href><propstat><prop><resourcetype/>\
-                <getcontentlength>100</getcontentlength></prop><status>HTTP/1.1 200 OK</status>\
-                </propstat></response></multistatus>",
-            );
-        }
-    });
+    list_by_webdav(&origin, "/d/old");
     let old = origin.put("/d/old", File::new(100));
     proxy.pin_all(&["/d/"]);
     origin.stop();
@@ -192,4 +198,144 @@ fn unsent_writes_are_laid_over_a_pinned_folder() {
         assert!(listing.contains("/d/old"), "{listing}");
         assert_eq!(listing.contains("/d/new"), written == "/d/new", "{listing}");
     }
+}
+
+#[test]
+fn a_file_that_a_client_finds_changed_is_pinned_anew_and_never_served_as_a_mix() {
+    let (mut origin, mut proxy) = setup_site(&[]);
+    page(&origin, "/d/", "<a href=film.mp4></a>");
+    let old = origin.put("/d/film.mp4", File::new(4 * MIB));
+    proxy.pin_all(&["/d/"]);
+    let new = origin.put("/d/film.mp4", File::new(4 * MIB));
+    origin.script("/d/", |_, reply| reply.empty(503));
+    let start = proxy.ask("/d/film.mp4").header("Cache-Control", "no-cache").span(0..100).send();
+    start.assert_part(&new, 0..100);
+    eventually("a walk to fail", || {
+        proxy.api("GET", "/v1/pins").send().to_json()["pins"][0]["error"].is_string()
+    });
+    proxy.read("/d/film.mp4", 0..100).assert_part(&new, 0..100);
+    origin.stop();
+    for span in [0..100, 3 * MIB..4 * MIB, 0..100] {
+        proxy.read("/d/film.mp4", span.clone()).assert_part(&old, span);
+    }
+
+    origin.clear_scripts();
+    origin.start_again();
+    proxy.restart();
+    eventually("the new film", || proxy.cli_json(&["ls", "film"])["total"] == 1);
+    proxy.cli(&["purge", "--to", "0"]);
+    origin.stop();
+    proxy.get("/d/film.mp4").assert_serves(&new);
+}
+
+#[test]
+fn a_remembered_404_does_not_outweigh_a_pin() {
+    let (mut origin, proxy) = setup_site(&["--not-found-max-age", "1h"]);
+    page(&origin, "/d/", "<a href=a.txt></a>");
+    let all = files(&origin, ["/d/a.txt", "/single"]);
+    proxy.cli(&["pin", "/single"]);
+    proxy.pin_all(&["/d/"]);
+    origin.script_all(|_, reply| reply.empty(404));
+    let ask = |path| proxy.ask(path).header("Cache-Control", "no-cache").send();
+    for path in ["/d/", "/d/a.txt", "/single"] {
+        ask(path).assert_status(404);
+    }
+    origin.stop();
+    assert_serves_all(&proxy, &all);
+    ask("/d/").assert_status(200);
+}
+
+#[test]
+fn a_signed_link_is_pinned_only_for_those_who_have_it() {
+    const SIGNED: &str = "?X-Amz-Algorithm=AWS4-HMAC-SHA256&X-Amz-Credential=K&X-Amz-Date=20300101T000000Z\
+        &X-Amz-Expires=3600&X-Amz-Signature=abc";
+    let (mut origin, proxy) = setup_site(&[]);
+    origin.put("/a.m3u8", File::holding(format!("#EXTM3U\n#EXTINF:1,\na.ts{SIGNED}\n").as_bytes()));
+    let segment = origin.put("/a.ts", File::new(100));
+    proxy.pin_all(&[&format!("/a.m3u8{SIGNED}")]);
+    origin.stop();
+    proxy.get(&format!("/a.m3u8{SIGNED}")).assert_status(200);
+    proxy.get(&format!("/a.ts{SIGNED}")).assert_serves(&segment);
+    for target in ["/a.m3u8", "/a.ts", &format!("/a.ts{SIGNED}0")] {
+        proxy.get(target).assert_status(502);
+    }
+}
+
+#[test]
+fn nothing_is_called_absent_where_an_index_file_hides_the_listing() {
+    let (mut origin, proxy) = setup_site(&[]);
+    page(&origin, "/d/", "<title>Index of /d/</title><a href=site/></a>");
+    for path in ["/d/site/", "/d/site/index.html"] {
+        page(&origin, path, "<a href=data/></a>");
+    }
+    page(&origin, "/d/site/data/", "<title>Index of /d/site/data/</title>");
+    assert!(proxy.pin_all(&["/d/"]).contains("index.html hides"));
+    origin.stop();
+    for (name, status) in [
+        ("site/index.html", 200),
+        ("site/unlinked", 502),
+        ("site/a/b", 502),
+        ("site/data/a", 404),
+        ("a", 404),
+    ] {
+        assert_eq!(proxy.get(&format!("/d/{name}")).status, status, "{name}");
+    }
+}
+
+#[test]
+fn a_collection_takes_the_place_of_the_pin_of_its_root() {
+    let (origin, proxy) = setup_site(&[]);
+    page(&origin, "/d/", "<a href=a.txt></a>");
+    files(&origin, ["/d/a.txt"]);
+    assert!(proxy.cli(&["pin", "/d/"]).contains("--recursive"));
+    let list = proxy.launch.path("list");
+    std::fs::write(&list, "\u{feff}/d/\r\n\u{feff}'/d/'\r\n").unwrap();
+    proxy.pin_all(&["--from", &list]);
+    assert_eq!(proxy.cli_json(&["stats"])["pins"], 1);
+    proxy.cli(&["unpin", "/d"]);
+    assert_eq!(proxy.cli_json(&["stats"])["pins"], 0);
+}
+
+#[test]
+fn a_collection_that_does_not_fit_is_refused_as_a_whole() {
+    let (origin, proxy) = setup_site(&["--max-size", "16MiB"]);
+    page(&origin, "/d/", "<a href=a.bin></a><a href=b.bin></a>");
+    for path in ["/d/a.bin", "/d/b.bin"] {
+        origin.put(path, File::new(9 * MIB));
+    }
+    let refusal = proxy.launch.run(&["pin", "--recursive", "/d/"]).assert_fails(1);
+    assert!(refusal.starts_with("error: /d/: it does not fit: it has at least 18"), "{refusal}");
+    assert_eq!(proxy.cli_json(&["stats"])["pins"], 0);
+}
+
+#[test]
+fn a_listing_whose_names_are_not_escaped_is_understood() {
+    let (mut origin, proxy) = setup_admin(&[]);
+    list_by_webdav(&origin, "/d/a%20b");
+    let all = files(&origin, ["/d/a%2520b"]);
+    proxy.pin_all(&["/d/"]);
+    origin.stop();
+    assert_serves_all(&proxy, &all);
+}
+
+#[test]
+fn a_stale_file_does_not_pass_for_an_update() {
+    let (origin, proxy) = setup_site(&["--stale-if-error", "1h"]);
+    page(&origin, "/d/", "<a href=a.txt></a>");
+    files(&origin, ["/d/a.txt"]);
+    proxy.pin_all(&["/d/"]);
+    origin.script("/d/a.txt", |_, reply| reply.empty(503));
+    let failure = proxy.launch.run(&["pin", "--recursive", "/d/"]).assert_fails(1);
+    assert!(failure.contains("503") && failure.contains("tried again"), "{failure}");
+}
+
+#[test]
+fn an_origin_that_is_only_busy_is_not_said_to_lack_a_name() {
+    let (origin, proxy) = setup_site(&[]);
+    page(&origin, "/d/", "<a href=a.txt></a>");
+    let all = files(&origin, ["/d/a.txt"]);
+    proxy.pin_all(&["/d/"]);
+    origin.script_all(|_, reply| reply.empty(429));
+    assert_serves_all(&proxy, &all);
+    proxy.get("/d/new.txt").assert_status(429);
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use http::{HeaderMap, StatusCode, header};
 
 use super::holding::Holding;
-use super::record::{Answer, Collection, key};
+use super::record::{Answer, Collection, key, object_key};
 use crate::cache::{DocumentWriter, Located, OpenObject, Problem, Purpose};
 use crate::clock;
 use crate::origin::Failure;
@@ -43,15 +43,12 @@ impl Keeping<'_> {
         let redirect = |(from, status, mut headers): Hop| {
             headers.remove(header::SET_COOKIE);
             (
-                key(&from.origin.without_ignored(from.target.as_str())),
+                object_key(&from),
                 Answer { head: Some(head_of(status, headers)), ..Answer::default() },
             )
         };
-        let mut answers: Vec<_> = hops
-            .into_iter()
-            .map(redirect)
-            .chain([(key(&object.origin.without_ignored(object.target.as_str())), answer)])
-            .collect();
+        let mut answers: Vec<_> =
+            hops.into_iter().map(redirect).chain([(object_key(object), answer)]).collect();
         let first = answers[0].1.clone();
         answers.extend(aliases.iter().map(|alias| (key(alias), first.clone())));
         let mut collection = self.collection.lock();
@@ -91,7 +88,7 @@ impl Keeping<'_> {
                 version,
                 length: Some(length),
                 held_bytes: length,
-                is_trimmed,
+                is_document: true,
                 ..Answer::default()
             },
             &aliases,

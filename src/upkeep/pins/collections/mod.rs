@@ -17,11 +17,11 @@ use http::StatusCode;
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
-use super::pin::{Condition, PinInfo, percent_of};
+use super::pin::{Condition, Pin, PinInfo, percent_of};
 use super::table::{PinTable, unpinned};
 use crate::cache::{Engine, Located, Problem};
 use crate::origin::Failure;
-use crate::store::{JournalKind, NewRecord, Store};
+use crate::store::{JournalKind, NewRecord, Role, Store, Version, VersionHandle};
 use crate::upkeep::jobs::{Job, JobKind, JobPermit, Jobs};
 use crate::upkeep::walk::Selection;
 use holding::Holding;
@@ -44,6 +44,8 @@ struct Kept {
     failure: Option<(Instant, String)>,
     /// Something in it has been written since its last walk began.
     is_written: bool,
+    /// When it was last walked because a file had changed at the origin.
+    refreshed_at: Option<Instant>,
 }
 
 pub struct Collections {
@@ -58,6 +60,15 @@ pub struct Collections {
 impl Kept {
     fn is_fetching(&self) -> bool {
         self.job.as_ref().is_some_and(|job| !job.is_over())
+    }
+
+    fn is_due(&self) -> bool {
+        let has_rested = |since: Option<Instant>| since.is_none_or(|at| at.elapsed() > RETRY_AFTER);
+        let is_wanting = self.collection.is_pending
+            || self.is_written
+            || self.condition == Condition::Damaged
+            || (self.condition == Condition::Superseded && has_rested(self.refreshed_at));
+        is_wanting && has_rested(self.failure.as_ref().map(|(at, _)| *at))
     }
 
     fn fault(&self) -> Option<String> {
@@ -328,7 +339,7 @@ impl Collections {
         });
         let Err(mut problem) = outcome else {
             self.with(&name, |kept| kept.condition = Condition::Whole);
-            return Ok(());
+            return self.absorb_pin_of_root(&name).await;
         };
         if problem.status.is_client_error() || problem.status == StatusCode::INSUFFICIENT_STORAGE {
             self.give_up(&name).await?;
@@ -341,6 +352,23 @@ impl Collections {
             problem.detail += "; the pin stays, and is tried again until it is whole or unpinned";
         }
         Err(problem)
+    }
+
+    /// People pin a playlist or a folder, are told to add `--recursive`, and do.
+    async fn absorb_pin_of_root(&self, name: &str) -> Result<(), Problem> {
+        let Some(collection) = self.with(name, |kept| kept.collection.clone()) else {
+            return Ok(());
+        };
+        let is_root = |pin: &Pin| {
+            let object = &pin.record.object;
+            object.trim_end_matches('/') == name.trim_end_matches('/')
+                && !pin.is_fetching()
+                && collection.answers.contains_key(&record::key(object))
+        };
+        if let Some(single) = self.table.find(is_root) {
+            self.table.remove(single).await?;
+        }
+        Ok(())
     }
 
     /// One that was never whole is taken back. Any other stays as it was.
@@ -384,25 +412,19 @@ impl Collections {
                 !kept.is_fetching() && !std::mem::replace(&mut kept.is_sound, true)
             }) == Some(true)
             {
-                let is_intact = self
-                    .engine
-                    .on_disk(move |store| is_intact(store, &collection))
-                    .await
-                    .unwrap_or(true);
-                self.with(&name, |kept| {
-                    kept.condition = if is_intact { Condition::Whole } else { Condition::Damaged }
-                });
+                let condition = self.engine.on_disk(move |store| condition(store, &collection));
+                let condition = condition.await.unwrap_or_default();
+                self.with(&name, |kept| kept.condition = condition);
             }
-            let is_due = |kept: &mut Kept| {
-                (kept.collection.is_pending
-                    || kept.is_written
-                    || kept.condition == Condition::Damaged)
-                    && kept.failure.as_ref().is_none_or(|(at, _)| at.elapsed() > RETRY_AFTER)
-            };
             if !self.engine.config.offline
-                && self.with(&name, is_due) == Some(true)
+                && self.with(&name, |kept| kept.is_due()) == Some(true)
                 && let Ok(permit) = jobs.permit("pins")
             {
+                self.with(&name, |kept| {
+                    if kept.condition == Condition::Superseded {
+                        kept.refreshed_at = Some(Instant::now());
+                    }
+                });
                 self.start(name, permit);
             }
         }
@@ -425,13 +447,30 @@ impl Collections {
     }
 }
 
-fn is_intact(store: &Store, collection: &Collection) -> bool {
-    collection.answers.values().flatten().all(|answer| {
-        let holds_all = |id| {
-            store.version(id).ok().flatten().is_some_and(|version| {
-                recorder::stored_bytes(&version) >= answer.held_bytes && store.has_files(&version)
-            })
+/// It blocks.
+fn condition(store: &Store, collection: &Collection) -> Condition {
+    let mut condition = Condition::Whole;
+    for answer in collection.answers.values().flatten() {
+        let Some(id) = answer.version else { continue };
+        let holds_all = |version: &VersionHandle| {
+            recorder::stored_bytes(version) >= answer.held_bytes && store.has_files(version)
         };
-        answer.version.is_none_or(holds_all)
-    })
+        let Some(version) = store.version(id).ok().flatten().filter(holds_all) else {
+            return Condition::Damaged;
+        };
+        if collection.selection.is_some() && has_changed(&version) {
+            condition = Condition::Superseded;
+        }
+    }
+    condition
+}
+
+/// A 404 may be a passing fault, and with no validator every answer looks new.
+fn has_changed(version: &VersionHandle) -> bool {
+    let is_successor = |other: &Version| {
+        other.role() == Role::Current
+            && other.validator().is_some()
+            && other.head.load().status.is_success()
+    };
+    version.role() == Role::Superseded && version.entry.find(is_successor).is_some()
 }

@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
+use crate::cache::Located;
 use crate::policy::head::Head;
 use crate::policy::spelling::normal;
-use crate::policy::target::without_signature;
 use crate::store::VersionId;
 use crate::upkeep::walk::{Facts, Selection};
 
@@ -35,8 +35,9 @@ pub struct Answer {
     pub length: Option<u64>,
     /// The bytes that the version held, which it must go on holding.
     pub held_bytes: u64,
-    /// It is a playlist without the renditions that were not chosen.
-    pub is_trimmed: bool,
+    /// It is the walk's own copy of a playlist, a key, a page or a listing.
+    #[serde(alias = "is_trimmed")]
+    pub is_document: bool,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -71,10 +72,13 @@ pub struct Collection {
 
 /// One spelling for the ways to write a proxy path.
 pub fn key(target: &str) -> String {
-    let unsigned = without_signature(target);
-    let target = unsigned.as_deref().unwrap_or(target);
     let (path, query) = target.split_at(target.find('?').unwrap_or(target.len()));
     format!("{}{query}", normal(path))
+}
+
+/// A signature stays in it, or whoever lacks one would be served while the origin is down.
+pub fn object_key(object: &Located) -> String {
+    key(&object.origin.without_ignored(object.target.as_str()))
 }
 
 impl Collection {

@@ -5,14 +5,16 @@ use std::collections::BTreeMap;
 use http::{HeaderMap, HeaderName, Method, StatusCode, header};
 
 use super::Collections;
-use super::record::{Answer, Asked, Collection, key};
+use super::record::{Answer, Asked, Collection, key, object_key};
 use crate::cache::{CacheStatus, Located, Outcome, Problem, Request, Response, multistatus};
 use crate::config::split_url;
 use crate::policy::fields;
+use crate::policy::index_page::INDEX_FILE;
 use crate::policy::propfind::{Member, Wanted};
 use crate::policy::range::Ranges;
 use crate::policy::request::fingerprint;
 use crate::policy::spelling::normal;
+use crate::policy::target::without_signature;
 use crate::store::VersionHandle;
 use crate::upkeep::walk::Facts;
 
@@ -25,7 +27,8 @@ pub struct Question {
 
 impl Question {
     pub(super) fn key(&self) -> String {
-        key(&self.target)
+        // A command's next run is given new signatures, and only its owner can replay it.
+        key(without_signature(&self.target).as_deref().unwrap_or(&self.target))
     }
 
     pub(super) fn asked(&self) -> Asked {
@@ -116,9 +119,12 @@ impl Collection {
             name.match_indices('/').any(|(end, _)| self.files.contains_key(&name[..end]));
         let knows_zarr = self.files.contains_key("zarr.json")
             || self.roots.iter().any(|root| root.contains("zarr"));
-        let is_hidden = (last.starts_with('.') && !(knows_zarr && last.starts_with(".z")))
-            || last == "index.html";
-        self.is_from_pages && (is_unread || is_below_file || is_hidden)
+        let is_hidden = last.starts_with('.') && !(knows_zarr && last.starts_with(".z"));
+        // Such a page takes the place of its folder's listing.
+        let mut folders = name.rmatch_indices('/').map(|(end, _)| &name[..=end]);
+        let nearest = folders.find(|folder| self.files.contains_key(*folder)).unwrap_or_default();
+        let is_unlisted = self.files.contains_key(&format!("{nearest}{INDEX_FILE}"));
+        self.is_from_pages && (is_unread || is_below_file || is_hidden || is_unlisted)
     }
 
     /// Whether the walk did not look where this name would be.
@@ -225,16 +231,13 @@ impl Collections {
         all
     }
 
-    pub(in crate::upkeep::pins) async fn trimmed_playlist(
-        &self,
-        request: &Request,
-    ) -> Option<Response> {
-        let (key, all) = (
-            key(&request.origin.without_ignored(request.target.as_str())),
-            self.walked(&request.located()),
-        );
-        let answers = all.iter().find_map(|collection| collection.answers.get(&key))?;
-        self.serve(answers.iter().filter(|answer| answer.is_trimmed).collect(), request, false)
+    pub(in crate::upkeep::pins) async fn document(&self, request: &Request) -> Option<Response> {
+        let object =
+            matches!(request.method, Method::GET | Method::HEAD).then(|| request.located())?;
+        let (key, all) = (object_key(&object), self.walked(&object));
+        let mut current = all.iter().filter(|collection| !collection.is_outdated);
+        let answers = current.find_map(|collection| collection.answers.get(&key))?;
+        self.serve(answers.iter().filter(|answer| answer.is_document).collect(), request, false)
             .await
     }
 
@@ -242,13 +245,14 @@ impl Collections {
         let (all, path) = (self.walked(&request.located()), normal(request.target.path()));
         let is_read = matches!(request.method, Method::GET | Method::HEAD);
         let (key, asked) = (
-            key(&request.origin.without_ignored(request.target.as_str())),
+            object_key(&request.located()),
             Asked { is_head: request.is_head(), ..Asked::default() },
         );
         for collection in all.iter().filter(|_| is_read) {
-            if let Some(response) =
-                self.serve(collection.answers_to(&key, &asked), &request, false).await
-            {
+            let mut answers = collection.answers_to(&key, &asked);
+            // A write leaves no mark on a copy.
+            answers.retain(|answer| !(answer.is_document && collection.is_outdated));
+            if let Some(response) = self.serve(answers, &request, false).await {
                 return Some(response);
             }
         }
