@@ -85,8 +85,9 @@ impl Reader {
     pub async fn next(&mut self) -> Result<Option<Bytes>, Failure> {
         let piece = loop {
             match self.cursor.ready().await? {
-                Ready::InMemory(bytes) => break Piece::own(bytes),
-                Ready::OnDisk => {
+                // A read on another thread that was overtaken would look like a second pass.
+                Ready::InMemory(bytes) if self.ahead.is_none() => break Piece::own(bytes),
+                Ready::InMemory(_) | Ready::OnDisk => {
                     if let Some(piece) = self.read_stored().await? {
                         break piece;
                     }
