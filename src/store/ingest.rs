@@ -112,7 +112,7 @@ impl Ingest<'_> {
         self.last_refusal.record_success();
         self.metrics.written_bytes.add(span.end - span.start);
         if version.is_complete() {
-            self.objects.verifier().verify_written(version, content);
+            self.objects.verifier().verify_later(version);
         }
         Ok(())
     }

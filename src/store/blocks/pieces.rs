@@ -19,10 +19,6 @@ impl Pieces {
         }
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = &Bytes> {
-        self.pieces.iter()
-    }
-
     pub fn split_to(&mut self, count: usize) -> Self {
         let mut front = Self::default();
         while front.length < count && self.has_remaining() {

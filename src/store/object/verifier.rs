@@ -4,7 +4,6 @@ use std::collections::VecDeque;
 use std::io;
 use std::sync::Arc;
 
-use bytes::Buf;
 use parking_lot::Mutex;
 
 use super::bodies::{Bodies, Need};
@@ -13,12 +12,9 @@ use super::dirty::DirtyQueue;
 use super::entry::VersionHandle;
 use super::version::Role;
 use crate::policy::digest::{Algorithm, Checksums, conflict};
-use crate::store::blocks::Pieces;
 use crate::store::keys::VersionId;
 
 const READ_STEP: u64 = 512 << 10;
-/// Hashing more would hold up the response for longer than reading it back costs.
-const HASHED_AT_ONCE: u64 = 64 << 10;
 /// Versions that wait for their SHA-256. The data scan catches those that do not fit.
 const MAX_WAITING: usize = 100_000;
 
@@ -95,21 +91,6 @@ impl Verifier {
             }
         }
         Ok(self.record_checksums(version, hasher.finish()))
-    }
-
-    /// For a version that `last` has made complete. A small one that came in one piece is quicker
-    /// hashed now than read back, decrypted and written to the index twice.
-    pub fn verify_written(&self, version: &VersionHandle, last: &Pieces) {
-        let is_all =
-            last.remaining() as u64 == version.length() && version.length() <= HASHED_AT_ONCE;
-        if is_all && version.role() != Role::Unsent && !version.awaits_verification() {
-            let mut hasher = Hasher::new([Algorithm::Sha256]);
-            last.iter().for_each(|piece| hasher.update(piece));
-            if self.record_checksums(version, hasher.finish()) == Verdict::Sound {
-                return;
-            }
-        }
-        self.verify_later(version);
     }
 
     /// Has a version that has just become complete verified in the background.
