@@ -228,7 +228,7 @@ impl Proxy {
                     |pinned: &Response| !(is_busy && pinned.status() == StatusCode::NOT_FOUND);
                 pins.stand_in(request).await.filter(is_credible).unwrap_or(response)
             }
-            Some(request) if self.lacked_origin(&response) => {
+            Some(request) if self.lacked_origin(&request, &response) => {
                 self.or_pinned_document(&request, response).await
             }
             _ => response,

@@ -3,6 +3,8 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use percent_encoding::percent_decode_str;
+
 use super::page;
 use super::walker::{Facts, MAX_DEPTH, Member, Walker, probe, refusal};
 use crate::cache::{Located, Problem};
@@ -184,7 +186,8 @@ async fn has_raw_hrefs(
     members: &[propfind::Member<'_>],
 ) -> bool {
     let mut files = members.iter().filter(|member| member.length.is_some()).map(path_of);
-    let Some(doubtful) = files.find(|path| path.contains('%')) else { return false };
+    let has_escape = |path: &&str| percent_decode_str(path).count() < path.len();
+    let Some(doubtful) = files.find(has_escape) else { return false };
     let exists = |is_raw| async move {
         let file = walker.engine.locate_link(folder, &as_link(doubtful, is_raw));
         match file.filter(|file| name_below(&folder.url(), &file.url()).is_some()) {

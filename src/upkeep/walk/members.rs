@@ -58,13 +58,20 @@ fn outcome(member: &Member, outcome: Result<(), Problem>, job: &Job) -> Result<b
 
 /// Which file met the limit is beside the point.
 fn too_large(engine: &Engine, job: &Job) -> Problem {
-    let [size, room] = [job.total.load(Relaxed), engine.store.room_to_keep()].map(show_size);
-    Problem::new(
-        StatusCode::INSUFFICIENT_STORAGE,
+    let (size, room) = (job.total.load(Relaxed), engine.store.room_to_keep());
+    let detail = if size > room {
         format!(
-            "it does not fit: it has at least {size}, and the cache has {room} for it and all pins; raise max_size, unpin something, or use --exclude"
-        ),
-    )
+            "it has at least {}, and the cache holds {}; raise max_size",
+            show_size(size),
+            show_size(room)
+        )
+    } else {
+        format!(
+            "it does not fit beside the other pins in the cache's {}; raise max_size, unpin something",
+            show_size(room)
+        )
+    };
+    Problem::new(StatusCode::INSUFFICIENT_STORAGE, detail + ", or use --exclude")
 }
 
 pub async fn fetch(

@@ -22,7 +22,7 @@ use crate::cache::{Engine, Located, Problem, Purpose};
 use crate::policy::hub::Repository;
 use crate::policy::playlist::has_playlist_name;
 pub use members::{Keeper, fetch};
-pub use walker::{Document, Facts, Plan};
+pub use walker::{Document, Facts, Member, Plan};
 use walker::{Walker, probe};
 
 /// Which of a collection's files are wanted.

@@ -1,5 +1,5 @@
 //! What must hold for any input, one function a target. None opens a file or looks up a name.
-#![allow(dead_code)]
+#![allow(dead_code, unused_imports)]
 
 mod config;
 #[path = "../../../src/platform"]

@@ -165,3 +165,18 @@ fn a_pinned_playlist_costs_no_request_while_it_is_fresh_and_hides_no_write() {
     proxy.request("PUT", "/a.m3u8").header("Content-Type", TYPE).body(written.as_bytes()).send();
     assert_eq!(text(&proxy.get("/a.m3u8")), written);
 }
+
+#[test]
+fn a_write_takes_away_only_the_pinned_playlist_that_it_replaces() {
+    for (written, status) in [("/a.ts", 200), ("/a.m3u8", 502)] {
+        let (mut origin, proxy) = setup_admin(&[]);
+        origin.store_writes();
+        origin.put("/a.m3u8", playlist(MEDIA));
+        origin.put("/a.ts", File::new(100));
+        proxy.pin_all(&["/a.m3u8"]);
+        origin.refuse("GET", "/a.m3u8", 502);
+        proxy.request("PUT", written).body(b"new").send().assert_status(204);
+        origin.stop();
+        proxy.get("/a.m3u8").assert_status(status);
+    }
+}

@@ -207,10 +207,14 @@ fn a_file_that_a_client_finds_changed_is_pinned_anew_and_never_served_as_a_mix()
     let old = origin.put("/d/film.mp4", File::new(4 * MIB));
     proxy.pin_all(&["/d/"]);
     let new = origin.put("/d/film.mp4", File::new(4 * MIB));
-    origin.script("/d/", |_, reply| reply.empty(503));
+    origin.script("/d/film.mp4", |request, reply| {
+        if request.header("User-Agent").is_some_and(|agent| agent.starts_with("rangecache")) {
+            reply.empty(503);
+        }
+    });
     let start = proxy.ask("/d/film.mp4").header("Cache-Control", "no-cache").span(0..100).send();
     start.assert_part(&new, 0..100);
-    eventually("a walk to fail", || {
+    eventually("fetching it to fail", || {
         proxy.api("GET", "/v1/pins").send().to_json()["pins"][0]["error"].is_string()
     });
     proxy.read("/d/film.mp4", 0..100).assert_part(&new, 0..100);
@@ -304,7 +308,7 @@ fn a_collection_that_does_not_fit_is_refused_as_a_whole() {
         origin.put(path, File::new(9 * MIB));
     }
     let refusal = proxy.launch.run(&["pin", "--recursive", "/d/"]).assert_fails(1);
-    assert!(refusal.starts_with("error: /d/: it does not fit: it has at least 18"), "{refusal}");
+    assert!(refusal.starts_with("error: /d/: it has at least 18"), "{refusal}");
     assert_eq!(proxy.cli_json(&["stats"])["pins"], 0);
 }
 
@@ -338,4 +342,53 @@ fn an_origin_that_is_only_busy_is_not_said_to_lack_a_name() {
     origin.script_all(|_, reply| reply.empty(429));
     assert_serves_all(&proxy, &all);
     proxy.get("/d/new.txt").assert_status(429);
+}
+
+#[test]
+fn one_changed_file_costs_the_collection_no_other() {
+    let (mut origin, proxy) = setup_admin(&[]);
+    list_by_webdav(&origin, "/d/a");
+    files(&origin, ["/d/a"]);
+    proxy.pin_all(&["/d/"]);
+    origin.clear_scripts();
+    page(&origin, "/d/", "Down for maintenance <img src=logo.png>");
+    let new = origin.put("/d/a", File::new(333));
+    let calls = origin.calls();
+    proxy.ask("/d/a").header("Cache-Control", "no-cache").send().assert_serves(&new);
+    eventually("the new file to be pinned", || {
+        proxy.api("GET", "/v1/pins").send().to_json()["pins"][0]["bytes"] == 333
+    });
+    assert!(origin.requests()[calls..].iter().all(|request| request.target == "/d/a"));
+    proxy.cli(&["purge", "--to", "0"]);
+    origin.stop();
+    proxy.get("/d/a").assert_serves(&new);
+    let listing = proxy.request("PROPFIND", "/d/").header("Depth", "1").send();
+    assert!(String::from_utf8_lossy(&listing.body).contains(">333<"));
+}
+
+#[test]
+fn offline_a_pinned_page_is_one_version_however_it_is_asked_for() {
+    let (mut origin, mut proxy) = setup_site(&[]);
+    let publish = |html: &str| {
+        let file = File::holding(html.as_bytes()).with("Content-Type", "text/html");
+        origin.put("/d/", file.with("Cache-Control", "max-age=0"))
+    };
+    let pinned = publish("<a href=a.txt></a>");
+    files(&origin, ["/d/a.txt"]);
+    proxy.pin_all(&["/d/"]);
+    let later = publish("<a href=another.txt></a>");
+    proxy.get("/d/").assert_serves(&later);
+    origin.stop();
+    for _ in ["unreachable", "offline"] {
+        proxy.ask("/d/").header("Cookie", "a=b").send().assert_serves(&pinned);
+        proxy
+            .ask("/d/")
+            .header("If-Modified-Since", later.last_modified())
+            .send()
+            .assert_serves(&pinned);
+        proxy.head("/d/").assert_header("ETag", pinned.etag());
+        proxy.read("/d/", 0..5).assert_part(&pinned, 0..5);
+        proxy.stop();
+        proxy = proxy.launch.clone().env("RANGECACHE_OFFLINE", "true").start();
+    }
 }

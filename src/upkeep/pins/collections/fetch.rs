@@ -1,6 +1,8 @@
 //! Making a collection of what a walk finds.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::UNIX_EPOCH;
 
 use http::{HeaderMap, StatusCode, header};
 
@@ -9,12 +11,13 @@ use super::record::{Answer, Collection, key, object_key};
 use crate::cache::{DocumentWriter, Located, OpenObject, Problem, Purpose};
 use crate::clock;
 use crate::origin::Failure;
+use crate::policy::fields;
 use crate::policy::head::{Arrival, Head};
 use crate::policy::spelling::normal;
-use crate::store::{Store, UNKNOWN};
+use crate::store::{Store, UNKNOWN, VersionHandle};
 use crate::upkeep::jobs::Job;
 use crate::upkeep::prefetch::{Hop, Reached};
-use crate::upkeep::walk::{self, Document, Keeper, Selection};
+use crate::upkeep::walk::{self, Document, Keeper, Member, Selection};
 
 /// Of one transfer, and not of the answer.
 const PASSING: [&str; 5] = ["content-length", "age", "cache-status", "via", "trailer"];
@@ -55,6 +58,24 @@ impl Keeping<'_> {
         let namespace = &object.origin.namespace;
         collection.sources.insert(namespace.identity(&namespace.prefix));
         answers.into_iter().for_each(|(key, answer)| collection.add(key, answer));
+    }
+
+    /// A file that has changed since it was listed is listed as it now is.
+    fn correct_listing(&self, object: &Located, version: &VersionHandle) {
+        let (path, mut collection) = (normal(object.target.path()), self.collection.lock());
+        // Only a collection that has been whole has a listing older than its files.
+        let name = collection.within(&path).filter(|_| collection.saved_at > 0);
+        if let Some(facts) = name.and_then(|name| collection.files.get_mut(name)) {
+            let head = version.head.load();
+            let text = |name| fields::text(&head.headers, name);
+            let modified =
+                text(header::LAST_MODIFIED).and_then(|date| httpdate::parse_http_date(date).ok());
+            facts.length = Some(version.length());
+            facts.etag = text(header::ETAG).map(str::to_owned);
+            facts.modified = modified
+                .and_then(|time| time.duration_since(UNIX_EPOCH).ok())
+                .map(|since| since.as_secs());
+        }
     }
 
     /// A copy of its own, as an origin may forbid caches to keep a listing or a key.
@@ -140,6 +161,7 @@ impl Keeper for Keeping<'_> {
             ..Answer::default()
         };
         self.add(hops, &object, answer, aliases);
+        self.correct_listing(&object, version);
         Ok(true)
     }
 }
@@ -167,5 +189,21 @@ pub async fn collection(
         keeping.add_document(document).await?;
     }
     walk::fetch(engine, plan.members, &keeping, job).await?;
+    Ok(Collection { saved_at: clock::now(), ..keeping.collection.into_inner() })
+}
+
+/// The same collection, with the files at these keys fetched again.
+pub async fn again(
+    holding: &Arc<Holding>,
+    old: &Collection,
+    keys: Vec<String>,
+    job: &Job,
+) -> Result<Collection, Problem> {
+    let engine = &holding.engine;
+    let member = |key: &String| Ok(Member::new(engine.locate(key)?, None));
+    let members = keys.iter().map(member).collect::<Result<Vec<_>, Problem>>()?;
+    job.total.store(0, Relaxed);
+    let keeping = Keeping { holding, collection: old.clone().into() };
+    walk::fetch(engine, members, &keeping, job).await?;
     Ok(Collection { saved_at: clock::now(), ..keeping.collection.into_inner() })
 }

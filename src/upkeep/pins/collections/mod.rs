@@ -5,48 +5,32 @@
 
 mod fetch;
 mod holding;
+mod inspect;
+mod job;
+mod kept;
 mod record;
 mod recorder;
 mod replay;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 use http::StatusCode;
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
-use super::pin::{Condition, Pin, PinInfo, percent_of};
+use super::pin::{Condition, PinInfo};
 use super::table::{PinTable, unpinned};
-use crate::cache::{Engine, Located, Problem};
+use crate::cache::{Engine, Problem};
 use crate::origin::Failure;
-use crate::store::{JournalKind, NewRecord, Role, Store, Version, VersionHandle};
-use crate::upkeep::jobs::{Job, JobKind, JobPermit, Jobs};
-use crate::upkeep::walk::Selection;
+use crate::store::{JournalKind, NewRecord, Store};
 use holding::Holding;
+use kept::Kept;
 use record::Collection;
 pub use recorder::Recorder;
 pub use replay::{Question, redirect};
 
 const FOLDER: JournalKind = JournalKind::Collections;
-const RETRY_AFTER: Duration = Duration::from_secs(60);
-
-#[derive(Default)]
-struct Kept {
-    collection: Arc<Collection>,
-    /// Its file's name.
-    file: String,
-    job: Option<Arc<Job>>,
-    condition: Condition,
-    /// Nothing can have changed since it was last looked at.
-    is_sound: bool,
-    failure: Option<(Instant, String)>,
-    /// Something in it has been written since its last walk began.
-    is_written: bool,
-    /// When it was last walked because a file had changed at the origin.
-    refreshed_at: Option<Instant>,
-}
 
 pub struct Collections {
     engine: Arc<Engine>,
@@ -55,28 +39,6 @@ pub struct Collections {
     loaded: OnceCell<()>,
     /// Held from reading a collection to saving its successor.
     changing: Mutex<()>,
-}
-
-impl Kept {
-    fn is_fetching(&self) -> bool {
-        self.job.as_ref().is_some_and(|job| !job.is_over())
-    }
-
-    fn is_due(&self) -> bool {
-        let has_rested = |since: Option<Instant>| since.is_none_or(|at| at.elapsed() > RETRY_AFTER);
-        let is_wanting = self.collection.is_pending
-            || self.is_written
-            || self.condition == Condition::Damaged
-            || (self.condition == Condition::Superseded && has_rested(self.refreshed_at));
-        is_wanting && has_rested(self.failure.as_ref().map(|(at, _)| *at))
-    }
-
-    fn fault(&self) -> Option<String> {
-        match self.condition {
-            Condition::Damaged if self.collection.selection.is_none() => Some("some of its bytes are damaged or on an absent directory; run its command with --pin again".into()),
-            _ => self.condition.fault(),
-        }
-    }
 }
 
 impl Collections {
@@ -107,16 +69,18 @@ impl Collections {
             self.snapshot().iter().filter(|one| paths.iter().any(|path| one.covers(path)))
         {
             self.with(&collection.name, |kept| kept.is_written = true);
-            let outdate = |old: Option<&Collection>| {
-                Ok(Collection {
-                    is_outdated: true,
-                    is_pending: true,
-                    ..old.ok_or_else(unpinned)?.clone()
-                })
+            let changed: Vec<_> = paths
+                .iter()
+                .flat_map(|path| collection.documents_changed_by(path))
+                .cloned()
+                .collect();
+            let is_news = !collection.is_outdated || !changed.is_empty();
+            let outdate = move |old: Option<&Collection>| {
+                let mut new = old.ok_or_else(unpinned)?.clone();
+                new.answers.retain(|key, _| !changed.contains(key));
+                Ok(Collection { is_outdated: true, is_pending: true, ..new })
             };
-            if !collection.is_outdated
-                && let Err(problem) = self.change(&collection.name, outdate).await
-            {
+            if is_news && let Err(problem) = self.change(&collection.name, outdate).await {
                 tracing::warn!(
                     error = problem.detail,
                     "cannot note that a collection has been written to"
@@ -171,21 +135,7 @@ impl Collections {
     }
 
     pub fn list(&self) -> Vec<PinInfo> {
-        let describe = |(name, kept): (&String, &Kept)| PinInfo {
-            object: name.clone(),
-            available: kept.collection.saved_at > 0
-                && !kept.collection.is_outdated
-                && kept.fault().is_none(),
-            fetching: kept.is_fetching(),
-            bytes: kept.collection.bytes(),
-            error: kept
-                .fault()
-                .into_iter()
-                .chain(kept.failure.clone().map(|(_, cause)| cause))
-                .reduce(|a, b| a + "; " + &b),
-            objects: Some(kept.collection.answers.len() as u64),
-            percent: percent_of(kept.job.as_ref()),
-        };
+        let describe = |(name, kept): (&String, &Kept)| kept.info(name);
         self.all.lock().iter().map(describe).collect()
     }
 
@@ -276,160 +226,6 @@ impl Collections {
         self.engine.on_disk(forget).await?
     }
 
-    /// Returns once the wish would survive a crash. A collection of that name is brought up to date.
-    pub async fn pin(
-        self: &Arc<Self>,
-        root: Located,
-        selection: Selection,
-        permit: JobPermit,
-    ) -> Result<Arc<Job>, Problem> {
-        let given = root.name();
-        // With a final slash or without, it is one directory.
-        let other = given.strip_suffix('/').map_or(format!("{given}/"), str::to_owned);
-        let name = if self.has(&other) { other } else { given };
-        if let Some(job) = self.with(&name, |kept| kept.job.clone()).flatten() {
-            job.cancel().await;
-        }
-        let selection = Selection { root: root.target.to_string(), ..selection };
-        let wish = |old: Option<&Collection>| {
-            Ok(Collection {
-                selection: Some(selection),
-                former_selection: old
-                    .and_then(|old| old.former_selection.clone().or(old.selection.clone())),
-                is_pending: true,
-                ..old.cloned().unwrap_or_default()
-            })
-        };
-        self.change(&name, wish).await?;
-        self.start(name, permit).ok_or_else(unpinned)
-    }
-
-    /// Joins the job that is under way, if there is one.
-    fn start(self: &Arc<Self>, name: String, permit: JobPermit) -> Option<Arc<Job>> {
-        self.with(&name.clone(), |kept| {
-            if !kept.is_fetching() {
-                let (this, selection) = (self.clone(), kept.collection.selection.clone()?);
-                kept.job = Some(
-                    permit.start(JobKind::Pin, name.clone(), |job| this.run(name, selection, job)),
-                );
-            }
-            kept.job.clone()
-        })?
-    }
-
-    async fn run(
-        self: Arc<Self>,
-        name: String,
-        selection: Selection,
-        job: Arc<Job>,
-    ) -> Result<(), Problem> {
-        let holding = Holding::new(&self.engine, &self.table);
-        let save = async {
-            self.with(&name, |kept| kept.is_written = false);
-            let whole = fetch::collection(&holding, selection, &job).await?;
-            let is_outdated = self.with(&name, |kept| kept.is_written) == Some(true);
-            let whole = Collection { is_outdated, is_pending: is_outdated, ..whole };
-            self.change(&name, |old| old.map(|_| whole).ok_or_else(unpinned)).await
-        };
-        let outcome = save.await;
-        self.engine.on_disk(move |store| holding.release(store)).await?;
-        self.with(&name, |kept| {
-            kept.failure =
-                outcome.as_ref().err().map(|problem| (Instant::now(), problem.detail.clone()))
-        });
-        let Err(mut problem) = outcome else {
-            self.with(&name, |kept| kept.condition = Condition::Whole);
-            return self.absorb_pin_of_root(&name).await;
-        };
-        if problem.status.is_client_error() || problem.status == StatusCode::INSUFFICIENT_STORAGE {
-            self.give_up(&name).await?;
-            // It is as whole as it was.
-            self.with(&name, |kept| {
-                kept.failure
-                    .take_if(|_| kept.condition == Condition::Whole && !kept.collection.is_outdated)
-            });
-        } else {
-            problem.detail += "; the pin stays, and is tried again until it is whole or unpinned";
-        }
-        Err(problem)
-    }
-
-    /// People pin a playlist or a folder, are told to add `--recursive`, and do.
-    async fn absorb_pin_of_root(&self, name: &str) -> Result<(), Problem> {
-        let Some(collection) = self.with(name, |kept| kept.collection.clone()) else {
-            return Ok(());
-        };
-        let is_root = |pin: &Pin| {
-            let object = &pin.record.object;
-            object.trim_end_matches('/') == name.trim_end_matches('/')
-                && !pin.is_fetching()
-                && collection.answers.contains_key(&record::key(object))
-        };
-        if let Some(single) = self.table.find(is_root) {
-            self.table.remove(single).await?;
-        }
-        Ok(())
-    }
-
-    /// One that was never whole is taken back. Any other stays as it was.
-    async fn give_up(self: &Arc<Self>, name: &str) -> Result<(), Problem> {
-        match self.with(name, |kept| kept.collection.saved_at) {
-            None => Ok(()),
-            Some(0) => self.forget(name).await.map(drop),
-            Some(_) => {
-                self.change(name, |old| {
-                    let mut old = old.ok_or_else(unpinned)?.clone();
-                    let selection = old.former_selection.take().or(old.selection);
-                    Ok(Collection { is_pending: false, selection, ..old })
-                })
-                .await
-            }
-        }
-    }
-
-    pub(super) async fn cancel(self: &Arc<Self>, job: &Arc<Job>) -> Result<(), Problem> {
-        let is_its = self
-            .with(&job.object, |kept| kept.job.as_ref().is_some_and(|own| Arc::ptr_eq(own, job)));
-        if is_its == Some(true) { self.give_up(&job.object).await } else { Ok(()) }
-    }
-
-    pub(super) fn doubt_all(&self) {
-        for kept in self
-            .all
-            .lock()
-            .values_mut()
-            .filter(|kept| !matches!(kept.condition, Condition::Unreadable(_)))
-        {
-            kept.is_sound = false;
-        }
-    }
-
-    /// Looks at those that may be damaged, and walks again those that are not whole.
-    pub(super) async fn check(self: &Arc<Self>, jobs: &Arc<Jobs>) {
-        for collection in self.snapshot() {
-            let name = collection.name.clone();
-            if self.with(&name, |kept| {
-                !kept.is_fetching() && !std::mem::replace(&mut kept.is_sound, true)
-            }) == Some(true)
-            {
-                let condition = self.engine.on_disk(move |store| condition(store, &collection));
-                let condition = condition.await.unwrap_or_default();
-                self.with(&name, |kept| kept.condition = condition);
-            }
-            if !self.engine.config.offline
-                && self.with(&name, |kept| kept.is_due()) == Some(true)
-                && let Ok(permit) = jobs.permit("pins")
-            {
-                self.with(&name, |kept| {
-                    if kept.condition == Condition::Superseded {
-                        kept.refreshed_at = Some(Instant::now());
-                    }
-                });
-                self.start(name, permit);
-            }
-        }
-    }
-
     /// For what a command reads from now on. It is added to any recording of that name.
     pub fn recorder(self: &Arc<Self>, name: &str) -> Result<Arc<Recorder>, Problem> {
         if name.is_empty()
@@ -445,32 +241,4 @@ impl Collections {
         }
         Ok(Recorder::new(self, name, Holding::new(&self.engine, &self.table)))
     }
-}
-
-/// It blocks.
-fn condition(store: &Store, collection: &Collection) -> Condition {
-    let mut condition = Condition::Whole;
-    for answer in collection.answers.values().flatten() {
-        let Some(id) = answer.version else { continue };
-        let holds_all = |version: &VersionHandle| {
-            recorder::stored_bytes(version) >= answer.held_bytes && store.has_files(version)
-        };
-        let Some(version) = store.version(id).ok().flatten().filter(holds_all) else {
-            return Condition::Damaged;
-        };
-        if collection.selection.is_some() && has_changed(&version) {
-            condition = Condition::Superseded;
-        }
-    }
-    condition
-}
-
-/// A 404 may be a passing fault, and with no validator every answer looks new.
-fn has_changed(version: &VersionHandle) -> bool {
-    let is_successor = |other: &Version| {
-        other.role() == Role::Current
-            && other.validator().is_some()
-            && other.head.load().status.is_success()
-    };
-    version.role() == Role::Superseded && version.entry.find(is_successor).is_some()
 }

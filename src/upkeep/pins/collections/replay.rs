@@ -1,13 +1,17 @@
 //! Answering from collections, where the origin cannot be had.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
+use futures_util::StreamExt;
 use http::{HeaderMap, HeaderName, Method, StatusCode, header};
+use http_body_util::BodyStream;
 
 use super::Collections;
 use super::record::{Answer, Asked, Collection, key, object_key};
-use crate::cache::{CacheStatus, Located, Outcome, Problem, Request, Response, multistatus};
-use crate::config::split_url;
+use crate::cache::{Body, CacheStatus, Located, Outcome, Problem, Request, Response, multistatus};
+use crate::config::{below, split_url};
+use crate::origin::Failure;
 use crate::policy::fields;
 use crate::policy::index_page::INDEX_FILE;
 use crate::policy::propfind::{Member, Wanted};
@@ -17,6 +21,9 @@ use crate::policy::spelling::normal;
 use crate::policy::target::without_signature;
 use crate::store::VersionHandle;
 use crate::upkeep::walk::Facts;
+
+/// Breaking a response off discards what its client has yet to read, so it gets this long to do so.
+const TIME_TO_LEAVE: Duration = Duration::from_secs(5);
 
 /// A GET or HEAD, as a recording knows it.
 pub struct Question {
@@ -101,6 +108,18 @@ impl Collection {
                 || self.roots.iter().any(|root| root.starts_with(&folder)))
     }
 
+    /// The keys of its documents that a write to this proxy path has made wrong. Being copies, they
+    /// are not marked as files are.
+    pub(super) fn documents_changed_by(&self, path: &str) -> impl Iterator<Item = &String> {
+        let written = key(path.trim_end_matches('/'));
+        let is_changed = move |own: &str| {
+            below(own, &written).is_some() || (own.ends_with('/') && written.starts_with(own))
+        };
+        let documents =
+            self.answers.iter().filter(|(_, all)| all.iter().any(|answer| answer.is_document));
+        documents.map(|(own, _)| own).filter(move |own| is_changed(own))
+    }
+
     fn starting_with<'a>(
         &'a self,
         start: &'a str,
@@ -119,7 +138,8 @@ impl Collection {
             name.match_indices('/').any(|(end, _)| self.files.contains_key(&name[..end]));
         let knows_zarr = self.files.contains_key("zarr.json")
             || self.roots.iter().any(|root| root.contains("zarr"));
-        let is_hidden = last.starts_with('.') && !(knows_zarr && last.starts_with(".z"));
+        let is_hidden = last == INDEX_FILE
+            || (last.starts_with('.') && !(knows_zarr && last.starts_with(".z")));
         // Such a page takes the place of its folder's listing.
         let mut folders = name.rmatch_indices('/').map(|(end, _)| &name[..=end]);
         let nearest = folders.find(|folder| self.files.contains_key(*folder)).unwrap_or_default();
@@ -194,7 +214,13 @@ impl Collections {
         if response.headers_mut().remove(header::CONTENT_RANGE).is_some() {
             *response.status_mut() = StatusCode::OK;
         }
-        Some(response)
+        let linger = |frame: Result<_, _>| async move {
+            if frame.is_err() {
+                tokio::time::sleep(TIME_TO_LEAVE).await;
+            }
+            frame.map_err(Failure::local)
+        };
+        hit(response.map(|body| Body::stream(BodyStream::new(body).then(linger))))
     }
 
     /// From the recording with this name, or else from the newest that has an answer.
@@ -235,9 +261,11 @@ impl Collections {
         let object =
             matches!(request.method, Method::GET | Method::HEAD).then(|| request.located())?;
         let (key, all) = (object_key(&object), self.walked(&object));
-        let mut current = all.iter().filter(|collection| !collection.is_outdated);
-        let answers = current.find_map(|collection| collection.answers.get(&key))?;
-        self.serve(answers.iter().filter(|answer| answer.is_document).collect(), request, false)
+        let answers = all.iter().find_map(|collection| collection.answers.get(&key))?;
+        // The client's copy may be a later one, which a date cannot tell from this.
+        let mut request = request.clone();
+        request.head.headers.remove(header::IF_MODIFIED_SINCE);
+        self.serve(answers.iter().filter(|answer| answer.is_document).collect(), &request, false)
             .await
     }
 
@@ -249,9 +277,7 @@ impl Collections {
             Asked { is_head: request.is_head(), ..Asked::default() },
         );
         for collection in all.iter().filter(|_| is_read) {
-            let mut answers = collection.answers_to(&key, &asked);
-            // A write leaves no mark on a copy.
-            answers.retain(|answer| !(answer.is_document && collection.is_outdated));
+            let answers = collection.answers_to(&key, &asked);
             if let Some(response) = self.serve(answers, &request, false).await {
                 return Some(response);
             }

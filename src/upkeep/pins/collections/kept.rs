@@ -1,0 +1,64 @@
+//! What is known of a collection while the server runs.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::record::Collection;
+use crate::upkeep::jobs::Job;
+use crate::upkeep::pins::pin::{Condition, PinInfo, percent_of};
+
+const RETRY_AFTER: Duration = Duration::from_secs(60);
+
+#[derive(Default)]
+pub struct Kept {
+    pub collection: Arc<Collection>,
+    /// Its file's name.
+    pub file: String,
+    pub job: Option<Arc<Job>>,
+    pub condition: Condition,
+    /// Nothing can have changed since it was last looked at.
+    pub is_sound: bool,
+    pub failure: Option<(Instant, String)>,
+    /// Something in it has been written since its last walk began.
+    pub is_written: bool,
+    /// When a file was last fetched because it had changed at the origin.
+    pub refreshed_at: Option<Instant>,
+}
+
+impl Kept {
+    pub fn is_fetching(&self) -> bool {
+        self.job.as_ref().is_some_and(|job| !job.is_over())
+    }
+
+    pub fn is_due(&self) -> bool {
+        let has_rested = |since: Option<Instant>| since.is_none_or(|at| at.elapsed() > RETRY_AFTER);
+        let is_wanting = self.collection.is_pending
+            || self.is_written
+            || self.condition == Condition::Damaged
+            || (self.condition == Condition::Superseded && has_rested(self.refreshed_at));
+        is_wanting && has_rested(self.failure.as_ref().map(|(at, _)| *at))
+    }
+
+    pub fn info(&self, name: &str) -> PinInfo {
+        let Collection { saved_at, is_outdated, answers, .. } = &*self.collection;
+        // Until it has been whole, its job knows what there is of it.
+        let so_far = self.job.as_ref().filter(|_| *saved_at == 0).map(|job| job.info());
+        let failure = self.failure.clone().map(|(_, cause)| cause);
+        PinInfo {
+            object: name.into(),
+            available: *saved_at > 0 && !is_outdated && self.fault().is_none(),
+            fetching: self.is_fetching(),
+            bytes: so_far.as_ref().map_or_else(|| self.collection.bytes(), |job| job.done_bytes),
+            error: self.fault().into_iter().chain(failure).reduce(|a, b| a + "; " + &b),
+            objects: Some(so_far.map_or(answers.len() as u64, |job| job.done_objects)),
+            percent: percent_of(self.job.as_ref()),
+        }
+    }
+
+    pub fn fault(&self) -> Option<String> {
+        match self.condition {
+            Condition::Damaged if self.collection.selection.is_none() => Some("some of its bytes are damaged or on an absent directory; run its command with --pin again".into()),
+            _ => self.condition.fault(),
+        }
+    }
+}
