@@ -227,7 +227,7 @@ def test_a_page_as_people_save_it_is_walked_inside_its_root(tmp_path: Path, enco
 
     with run_scripted(site) as origin, run_managed(tmp_path, "--origin", origin.url) as cache:
         cache.run("prefetch", "--recursive", "/d/")
-    names = ("", "plain", "a b", "r&d", "café", "naïve", "rooted", "index.html")
+    names = ("", "plain", "a b", "r&d", "café", "naïve", "rooted")
     asked = {request.path for request in origin.seen}
     assert asked == {f"/d/{name}" for name in names}
 

@@ -3,8 +3,8 @@
 use futures_util::{StreamExt, stream};
 use http::{HeaderMap, header};
 
-use super::walker::{Facts, Member, Walker, probe, refusal};
-use crate::cache::{Engine, Located, Problem};
+use super::walker::{Document, Facts, Member, Walker, probe, refusal};
+use crate::cache::{Engine, Located, Problem, Purpose};
 use crate::policy::fields;
 use crate::policy::index_page::{INDEX_FILE, Page};
 use crate::policy::spelling::normal;
@@ -30,13 +30,18 @@ pub async fn read(walker: &mut Walker<'_>, folder: &Located) -> Result<(Located,
     Ok((object, page))
 }
 
-/// Notes it if the page that was just read is a file, and so no listing of its folder.
+/// Notes it if the page that was just read is a file, and so no listing of its folder. A name that
+/// nothing links to is asked for only by a pin, and only where the page was served as files are.
 pub async fn note_index_file(
     walker: &mut Walker<'_>,
     root: &Located,
     folder: &Located,
 ) -> Result<(), Problem> {
     let Some(within) = folder.target.path().strip_prefix(root.target.path()) else { return Ok(()) };
+    let is_like_a_file = |page: &Document| page.headers.contains_key(header::LAST_MODIFIED);
+    if walker.purpose != Purpose::Pin || !walker.plan.documents.last().is_some_and(is_like_a_file) {
+        return Ok(());
+    }
     let file = walker.below(folder, INDEX_FILE)?;
     if let Ok((_, headers)) = probe(walker.engine, &file).await
         && let Some(page) = walker.plan.documents.last_mut()

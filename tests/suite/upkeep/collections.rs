@@ -104,6 +104,16 @@ fn the_files_of_a_generated_index_cost_one_request_each() {
 }
 
 #[test]
+fn a_listing_leads_to_no_request_for_a_name_that_it_does_not_link_to() {
+    let (origin, proxy) = setup_site(&[]);
+    let listing = File::holding(b"<a href=a></a>").with("Content-Type", "text/html");
+    origin.put("/d/", listing.without("Last-Modified"));
+    files(&origin, ["/d/a"]);
+    proxy.pin_all(&["/d/"]);
+    assert!(origin.requests().iter().all(|request| ["/d/", "/d/a"].contains(&request.path())));
+}
+
+#[test]
 fn a_dead_link_is_reported_and_does_not_stop_the_pin() {
     let (mut origin, proxy) = setup_site(&[]);
     page(&origin, "/d/", "<a href=a.txt></a><a href=dead.txt></a><a href=bare/></a>");
