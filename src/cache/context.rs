@@ -100,7 +100,8 @@ impl Context {
         &self,
         task: impl Future<Output = T> + Send + 'static,
     ) -> tokio::task::JoinHandle<Option<T>> {
-        self.tasks.spawn(self.stopping.clone().run_until_cancelled_owned(task))
+        // Boxed, or each wrapper would copy all of its state.
+        self.tasks.spawn(self.stopping.clone().run_until_cancelled_owned(Box::pin(task)))
     }
 
     /// Runs work that waits for a disk.

@@ -8,6 +8,7 @@ use smallvec::SmallVec;
 /// As much as curl takes.
 pub const MAX_HEAD_BYTES: usize = 300 << 10;
 pub const MAX_FIELDS: usize = 1024;
+const USUAL_FIELDS: usize = 16;
 /// The most that the `http` crate can hold.
 const MAX_NAME_BYTES: usize = u16::MAX as usize;
 
@@ -117,7 +118,10 @@ impl HeadParser {
         }
         match (self.status, line.first()) {
             (None, None) => {}
-            (None, Some(_)) => self.status = Some(status_line(line).ok_or(BadHead::StatusLine)?),
+            (None, Some(_)) => {
+                self.status = Some(status_line(line).ok_or(BadHead::StatusLine)?);
+                self.fields.reserve(USUAL_FIELDS);
+            }
             (Some((_, 100 | 102..=199)), None) => *self = Self::default(),
             (Some((protocol, status)), None) => {
                 return write(protocol, status, std::mem::take(self).fields).map(Some);

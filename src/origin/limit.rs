@@ -51,7 +51,11 @@ impl Host {
     fn hold(self: Arc<Self>, permit: OwnedSemaphorePermit) -> Permit {
         let holding = Arc::new(Mutex::new(Holding { permit: Some(permit), unread_since: None }));
         let mut holders = self.holders.lock();
-        holders.retain(|holder| holder.strong_count() > 0);
+        if holders.len() == holders.capacity() {
+            holders.retain(|holder| holder.strong_count() > 0);
+            let live = holders.len();
+            holders.reserve(live);
+        }
         holders.push(Arc::downgrade(&holding));
         drop(holders);
         Permit { host: self, holding }
@@ -81,6 +85,9 @@ impl HostLimits {
             }
         }
         let host = self.host(name, limit);
+        if let Ok(permit) = host.free.clone().try_acquire_owned() {
+            return Ok(host.hold(permit));
+        }
         host.waiting.fetch_add(1, Relaxed);
         let waiting = Waiting(&host.waiting);
         let permit = tokio::time::timeout(timeout, host.wait_for_permit()).await;

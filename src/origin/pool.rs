@@ -43,14 +43,17 @@ impl Pool {
     pub fn take(&self, url: &Uri) -> Option<Connection> {
         let mut state = self.state.lock();
         let kept = state.connections.get_mut(&server_of(url))?;
-        kept.retain(is_worth_keeping);
-        Some(kept.remove(kept.iter().rposition(Connection::is_idle)?))
+        std::iter::from_fn(|| Some(kept.remove(kept.iter().rposition(Connection::is_idle)?)))
+            .find(is_worth_keeping)
     }
 
     pub fn put(&self, url: &Uri, connection: Connection) {
         let mut state = self.state.lock();
         let kept = state.connections.entry(server_of(url)).or_default();
         kept.push(connection);
+        if kept.len() > self.per_server {
+            kept.retain(is_worth_keeping);
+        }
         if kept.len() > self.per_server {
             // One that is still busy finishes its body first.
             kept.remove(0);

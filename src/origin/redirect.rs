@@ -79,7 +79,8 @@ impl Follower<'_> {
             chain.target = Target::of(&first_url, &hop.url, ignored, with_credentials);
             hop.headers = headers.clone();
             // A login service sends the client back, and a cookie belongs to its host.
-            if path::same_origin(&first_url, &hop.url) && !headers.contains_key(header::COOKIE) {
+            let outside = followed > 0 && !path::same_origin(&first_url, &hop.url);
+            if !outside && !headers.contains_key(header::COOKIE) {
                 hop.headers.extend(own_cookies.iter().map(|line| (header::COOKIE, line.clone())));
             }
             jar.add_to(&hop.url, &mut hop.headers);
@@ -100,7 +101,6 @@ impl Follower<'_> {
                 drop(reply);
                 reply = self.head_by_get(&hop).await?;
             }
-            let outside = !path::same_origin(&first_url, &hop.url);
             let target =
                 absolute_location(&mut reply, &hop.url).filter(|_| is_redirect(reply.status));
             let Some(target) = target.filter(|target| self.follows(&first_url, target, followed))
@@ -172,8 +172,8 @@ fn is_redirect(status: StatusCode) -> bool {
 
 /// Makes a reply's Location absolute, so that it means the same wherever the reply goes.
 pub(super) fn absolute_location(reply: &mut Reply, asked: &Uri) -> Option<Uri> {
-    let target =
-        path::resolve(&asked.to_string(), reply.headers.get(header::LOCATION)?.as_bytes())?;
+    let location = reply.headers.get(header::LOCATION)?;
+    let target = path::resolve(&asked.to_string(), location.as_bytes())?;
     reply.headers.insert(header::LOCATION, target.parse().ok()?);
     target.parse().ok()
 }

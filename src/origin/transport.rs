@@ -259,7 +259,8 @@ impl Transport {
     }
 
     async fn exchange_afresh(&self, hop: &Hop, upload: Option<Upload>) -> Answer {
-        self.exchange(self.connect(hop).await?, hop, upload).await
+        // Boxed, or each request on a kept connection would pay for moving a handshake's state.
+        Box::pin(async { self.exchange(self.connect(hop).await?, hop, upload).await }).await
     }
 
     /// Dials and shakes hands within one time limit.

@@ -160,7 +160,9 @@ impl Head {
         rules: &Rules,
     ) -> Self {
         let received = arrival.received_at / 1000;
-        if let (None, Ok(now)) = (headers.get(header::DATE), date::format(received).parse()) {
+        if !headers.contains_key(header::DATE)
+            && let Ok(now) = date::format(received).parse()
+        {
             headers.insert(header::DATE, now);
         }
         let apparent_age =

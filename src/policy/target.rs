@@ -80,8 +80,9 @@ pub fn is_signed(url: &str) -> bool {
 
 /// A presigned URL of S3, Google Cloud Storage, Azure or CloudFront, less what only grants access.
 pub fn without_signature(url: &str) -> Option<String> {
-    let (path, query) = url.split_once('?')?;
-    let has = |wanted: &str| query.split('&').any(|pair| parameter_name(pair) == wanted);
+    let (path, query) = url.split_once('?').filter(|(_, query)| mentions_signature(query))?;
+    let names = query.split('&').map(|pair| pair.split('=').next().unwrap_or(pair));
+    let has = |wanted: &str| names.clone().any(|name| name.eq_ignore_ascii_case(wanted));
     let is_sas = has("sig") && has("sv");
     let is_presigned = is_sas
         || has("x-amz-signature")
@@ -105,6 +106,11 @@ pub fn without_signature(url: &str) -> Option<String> {
         is_presigned.then(|| query.split('&').filter(|pair| !signs(parameter_name(pair))))?;
     let kept = kept.collect::<Vec<_>>().join("&");
     Some(if kept.is_empty() { path.to_owned() } else { format!("{path}?{kept}") })
+}
+
+/// Spares most queries a search for each scheme's names.
+fn mentions_signature(query: &str) -> bool {
+    query.as_bytes().windows(3).any(|letters| letters.eq_ignore_ascii_case(b"sig"))
 }
 
 fn parameter_name(pair: &str) -> String {

@@ -216,7 +216,11 @@ impl Disk {
     }
 
     pub fn chunk_path(&self, version: VersionId, chunk: u32) -> PathBuf {
-        self.chunks_dir().join(format!("{:02x}/{version}.{chunk}", version.0[0]))
+        let (home, id) = (&self.config.path, version.to_string());
+        let mut path = PathBuf::with_capacity(home.as_os_str().len() + 80);
+        path.extend([home, Path::new("chunks"), Path::new(&id[..2]), Path::new(&id)]);
+        path.set_extension(itoa::Buffer::new().format(chunk));
+        path
     }
 
     pub(super) fn open_chunk(
