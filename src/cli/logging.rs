@@ -137,7 +137,11 @@ impl Line<'_> {
         match (self.json, field.name()) {
             (true, name) => self.text.extend([",\"", name, "\":"]),
             (false, "message") => self.text.push(' '),
-            (false, name) => self.text.extend([" ", name, "="]),
+            (false, name) => {
+                self.text.push(' ');
+                self.text.push_str(name);
+                self.text.push('=');
+            }
         }
     }
 

@@ -14,23 +14,34 @@ const IRREGULAR: [&str; 5] = ["ETag", "Content-MD5", "WWW-Authenticate", "TE", "
 
 /// The extensions for a message with these headers.
 pub async fn spelling_of(headers: &HeaderMap) -> Extensions {
-    static USUAL: OnceCell<Extensions> = OnceCell::const_new();
-    // Object stores' clients take the rest of such a name, in the case that it has, for the user's key.
-    let is_metadata = |name: &&str| name.starts_with("x-") && name.contains("-meta-");
-    let metadata: Vec<_> = headers.keys().map(HeaderName::as_str).filter(is_metadata).collect();
-    match USUAL.get() {
-        Some(usual) if metadata.is_empty() => usual.clone(),
-        None if metadata.is_empty() => Box::pin(USUAL.get_or_init(|| parse(&[]))).await.clone(),
-        _ => Box::pin(parse(&metadata)).await,
+    /// By which of the irregular names a message has, since it pays for copying each.
+    static USUAL: [OnceCell<Extensions>; 1 << IRREGULAR.len()] =
+        [const { OnceCell::const_new() }; _];
+    let (mut present, mut metadata) = (0, Vec::new());
+    for name in headers.keys().map(HeaderName::as_str) {
+        if let Some(index) = IRREGULAR.iter().position(|own| own.eq_ignore_ascii_case(name)) {
+            present |= 1 << index;
+        } else if name.starts_with("x-") && name.contains("-meta-") {
+            // Object stores' clients take the rest of such a name, in its case, for the user's key.
+            metadata.push(name);
+        }
+    }
+    let irregular = (0..IRREGULAR.len()).filter(move |index| present >> index & 1 == 1);
+    let irregular = irregular.map(|index| IRREGULAR[index]);
+    match USUAL[present].get() {
+        _ if !metadata.is_empty() => Box::pin(parse(irregular.chain(metadata).collect())).await,
+        _ if present == 0 => Extensions::new(),
+        Some(usual) => usual.clone(),
+        None => Box::pin(USUAL[present].get_or_init(|| parse(irregular.collect()))).await.clone(),
     }
 }
 
-async fn parse(more: &[&str]) -> Extensions {
-    let lines: String = IRREGULAR.iter().chain(more).flat_map(|name| [*name, ":\r\n"]).collect();
+async fn parse(names: Vec<&str>) -> Extensions {
+    let lines: String = names.iter().flat_map(|name| [*name, ":\r\n"]).collect();
     let head = format!("HTTP/1.1 204 No Content\r\n{lines}\r\n");
     let (near, mut far) = tokio::io::duplex(head.len());
     let mut builder = Builder::new();
-    builder.preserve_header_case(true).max_headers(IRREGULAR.len() + more.len());
+    builder.preserve_header_case(true).max_headers(names.len());
     let Ok((mut sender, driver)) = builder.handshake(TokioIo::new(near)).await else {
         return Extensions::new();
     };

@@ -4,6 +4,7 @@ use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::stream::{FuturesUnordered, StreamExt};
 use http::{HeaderValue, Method, StatusCode, Version, header};
 use http_body::Body;
 use hyper::body::Incoming;
@@ -144,6 +145,11 @@ fn http_builder(engine: &Engine, activity: &Activity) -> Builder<StreamExecutor>
     builder
 }
 
+enum End {
+    Now,
+    AfterResponses,
+}
+
 async fn run<H: Handler>(
     engine: Arc<Engine>,
     handler: H,
@@ -187,13 +193,21 @@ async fn run<H: Handler>(
     let builder = http_builder(&engine, &activity);
     let io = TokioIo::new(MonitoredStream::new(stream, activity.clone()));
     let mut connection = std::pin::pin!(builder.serve_connection_with_upgrades(io, service));
-    let mut expiry =
-        std::pin::pin!(activity.expiry(engine.config.header_timeout, engine.config.send_timeout));
+    // In a set of its own it is polled only when it is woken, and not with each request.
+    let mut must_end = FuturesUnordered::from_iter([async {
+        tokio::select! {
+            biased;
+            () = activity.expiry(engine.config.header_timeout, engine.config.send_timeout) => End::Now,
+            () = draining.cancelled() => End::AfterResponses,
+        }
+    }]);
     tokio::select! {
         biased;
         _ = &mut connection => return,
-        () = &mut expiry => return,
-        () = draining.cancelled() => connection.as_mut().graceful_shutdown(),
+        end = must_end.next() => match end {
+            Some(End::AfterResponses) => connection.as_mut().graceful_shutdown(),
+            Some(End::Now) | None => return,
+        },
     }
     let _ = connection.await;
 }

@@ -29,7 +29,11 @@ pub fn check(engine: &Engine, head: &Parts) -> Result<(), Problem> {
     Ok(())
 }
 
-pub fn for_cache(mut head: Parts, route: Route, token: Option<String>) -> Result<Request, Problem> {
+pub fn for_cache(
+    head: &mut Parts,
+    route: Route,
+    token: Option<String>,
+) -> Result<Request, Problem> {
     let Route { origin, target, forward } = route;
     if origin.namespace.is_guarded() {
         url_mode::clean_request(&mut head.headers);
@@ -42,7 +46,9 @@ pub fn for_cache(mut head: Parts, route: Route, token: Option<String>) -> Result
     if head.headers.contains_key(header::CONNECTION) {
         remove_hop_by_hop(&mut head.headers, &head.method);
     }
-    let Ok(mut request_head) = RequestHead::new(head.headers, &origin.namespace.rules) else {
+    let Ok(mut request_head) =
+        RequestHead::new(std::mem::take(&mut head.headers), &origin.namespace.rules)
+    else {
         let detail = format!("a request may have at most {MAX_RANGES} ranges");
         return Err(Problem::new(StatusCode::RANGE_NOT_SATISFIABLE, detail));
     };
@@ -64,7 +70,7 @@ pub fn for_cache(mut head: Parts, route: Route, token: Option<String>) -> Result
         }
     }
     let object = Located { origin, target, token };
-    let mut request = Request::new(Purpose::Client, object, head.method, request_head);
+    let mut request = Request::new(Purpose::Client, object, head.method.clone(), request_head);
     request.piece_size = head.extensions.get().copied().unwrap_or(PieceSize::UNSHARED);
     if let Some(run) = head.extensions.remove() {
         request.mark(run);

@@ -21,7 +21,8 @@ pub struct Route {
 
 pub fn find(engine: &Engine, head: &Parts, peer: Peer) -> Result<Route, Problem> {
     let bad = |detail: &str| Problem::new(StatusCode::BAD_REQUEST, detail);
-    let mut target = head.uri.path_and_query().cloned().unwrap_or(PathAndQuery::from_static("/"));
+    let mut target =
+        head.uri.path_and_query().cloned().unwrap_or_else(|| PathAndQuery::from_static("/"));
     if target.as_str().len() > MAX_URL_BYTES {
         return Err(Problem::new(
             StatusCode::URI_TOO_LONG,

@@ -39,10 +39,10 @@ impl Handler for Arc<Proxy> {
     }
 }
 
-/// A request that has passed every check.
+/// A request that its namespace lets in.
 struct Admitted {
-    request: Request,
-    pelican: Option<pelican::ClientOptions>,
+    route: route::Route,
+    token: Option<String>,
     rewrite: Rewrite,
 }
 
@@ -66,31 +66,38 @@ impl Proxy {
         let (mut head, body) = request.into_parts();
         let pages = &self.engine.config.allow_origins;
         if pages.is_empty() {
-            return self.answer_parts(head, body, peer).await;
+            return self.answer_parts(&mut head, body, peer).await;
         }
         let page = cors::admit(pages, &mut head);
         let mut response = match page.as_ref().and_then(|_| cors::preflight(&head)) {
             Some(preflight) => preflight,
-            None => Box::pin(self.answer_parts(head, body, peer)).await,
+            None => Box::pin(self.answer_parts(&mut head, body, peer)).await,
         };
         cors::label(response.headers_mut(), page);
         response
     }
 
-    async fn answer_parts<B>(&self, mut head: Parts, body: B, peer: Peer) -> Response
+    /// The head and the request are lent from here on, as each move of one would cost every hit a copy.
+    async fn answer_parts<B>(&self, head: &mut Parts, body: B, peer: Peer) -> Response
     where
         B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
     {
-        if let Err(problem) = request::check(&self.engine, &head) {
+        if let Err(problem) = request::check(&self.engine, head) {
             return problem.response();
         }
         if self.has_federation
-            && let Some(response) = Box::pin(self.pelican_routes().answer(&mut head, peer)).await
+            && let Some(response) = Box::pin(self.pelican_routes().answer(head, peer)).await
         {
             return response;
         }
-        let Admitted { mut request, pelican, rewrite } = match self.admit(head, peer).await {
+        let Admitted { route, token, rewrite } = match self.admit(head, peer).await {
             Ok(admitted) => admitted,
+            Err(problem) => return problem.response(),
+        };
+        let pelican =
+            route.origin.pelican().map(|_| pelican::ClientOptions::take(&mut head.headers));
+        let mut request = match request::for_cache(head, route, token) {
+            Ok(request) => request,
             Err(problem) => return problem.response(),
         };
         let upload = || (!body.is_end_stream()).then(|| body.map_err(Into::into).boxed_unsync());
@@ -106,7 +113,7 @@ impl Proxy {
                 Err(problem) => problem.response(),
             }
         } else {
-            self.respond(request, pelican, upload, rewrite.forward).await
+            self.respond(&mut request, pelican, upload, rewrite.forward).await
         };
         if let Some(target) = target.filter(|_| response.status() == StatusCode::MULTI_STATUS) {
             let namespace = &rewrite.origin.namespace;
@@ -122,14 +129,14 @@ impl Proxy {
     }
 
     /// Finds the request's namespace and applies its access rules.
-    async fn admit(&self, mut head: Parts, peer: Peer) -> Result<Admitted, Problem> {
-        let mut route = route::find(&self.engine, &head, peer)?;
+    async fn admit(&self, head: &mut Parts, peer: Peer) -> Result<Admitted, Problem> {
+        let mut route = route::find(&self.engine, head, peer)?;
         if !matches!(head.method, Method::GET | Method::HEAD) {
-            webdav::translate_request(&self.engine, &mut head, &route)?;
+            webdav::translate_request(&self.engine, head, &route)?;
         }
         let Authorised { token, protected, token_in_query } = self
             .guards
-            .authorise(&self.engine, &mut head, &route.origin, &mut route.target, peer)
+            .authorise(&self.engine, head, &route.origin, &mut route.target, peer)
             .await?;
         let rewrite = Rewrite {
             origin: route.origin.clone(),
@@ -137,28 +144,26 @@ impl Proxy {
             protected,
             token_in_query,
         };
-        let pelican =
-            route.origin.pelican().map(|_| pelican::ClientOptions::take(&mut head.headers));
-        Ok(Admitted { request: request::for_cache(head, route, token)?, pelican, rewrite })
+        Ok(Admitted { route, token, rewrite })
     }
 
     /// As `dispatch`, with playlists and the Hub's answers made fit for a client of the cache.
     pub(super) async fn respond(
         &self,
-        mut request: Request,
+        request: &mut Request,
         pelican: Option<pelican::ClientOptions>,
         upload: impl FnOnce() -> Option<Upload>,
         forward: bool,
     ) -> Response {
-        let Some(mut transform) = Transform::plan(&mut request, forward) else {
-            return self.dispatch(&request, pelican, upload).await;
+        let Some(mut transform) = Transform::plan(request, forward) else {
+            return self.dispatch(request, pelican, upload).await;
         };
-        let ahead = self.lookahead.after(&request);
-        let mut response = self.dispatch(&request, pelican, upload).await;
+        let ahead = self.lookahead.after(request);
+        let mut response = self.dispatch(request, pelican, upload).await;
         if let Some(ahead) = ahead {
-            ahead.start(&self.engine, &request, &response);
+            ahead.start(&self.engine, request, &response);
         }
-        if !transform.apply_to_head(&self.engine, &request, &mut response) {
+        if !transform.apply_to_head(&self.engine, request, &mut response) {
             return response;
         }
         Box::pin(self.transform_body(transform, request, response)).await
@@ -167,18 +172,18 @@ impl Proxy {
     async fn transform_body(
         &self,
         mut transform: Transform,
-        mut request: Request,
+        request: &mut Request,
         mut response: Response,
     ) -> Response {
-        if let Some(widened) = transform.widened_for(&mut request, &response) {
-            let whole = self.dispatch(&request, None, || None).await;
+        if let Some(widened) = transform.widened_for(request, &response) {
+            let whole = self.dispatch(request, None, || None).await;
             if whole.status() != StatusCode::OK {
                 return response;
             }
             (transform, response) = (widened, whole);
         }
         if transform.is_for_playlist() {
-            response = self.or_pinned_document(&request, response).await;
+            response = self.or_pinned_document(request, response).await;
         }
         transform.apply_to_body(self, &request.located(), response).await
     }

@@ -33,7 +33,7 @@ pub struct Body {
     first: Bytes,
     second: Bytes,
     rest: Option<BoxStream<'static, Result<Frame<Bytes>, Failure>>>,
-    failure: Option<Failure>,
+    failure: Option<Box<Failure>>,
     /// For the log. It rides here because response extensions cost an allocation.
     pub(crate) status: CacheStatus,
     /// The version that a command is answered from, so that it can be pinned.
@@ -59,7 +59,7 @@ impl Body {
 impl Body {
     /// Why `peek` found it broken.
     pub(crate) fn failure(&self) -> Option<Failure> {
-        self.failure.clone()
+        self.failure.as_deref().cloned()
     }
 
     /// All of its bytes, if there are no more than `most`. It can still be sent afterwards.
@@ -71,7 +71,9 @@ impl Body {
         {
             match rest.next().await {
                 Some(Ok(frame)) => whole.extend(frame.into_data().unwrap_or_default()),
-                ending => (self.rest, self.failure) = (None, ending.and_then(Result::err)),
+                ending => {
+                    (self.rest, self.failure) = (None, ending.and_then(Result::err).map(Box::new))
+                }
             }
         }
         self.first = whole.into();
@@ -92,7 +94,7 @@ impl http_body::Body for Body {
             return Poll::Ready(Some(Ok(Frame::data(std::mem::replace(&mut self.first, second)))));
         }
         if let Some(failure) = self.failure.take() {
-            return Poll::Ready(Some(Err(std::io::Error::other(failure))));
+            return Poll::Ready(Some(Err(std::io::Error::other(*failure))));
         }
         let Some(rest) = &mut self.rest else { return Poll::Ready(None) };
         match ready!(rest.poll_next_unpin(context)) {
@@ -100,7 +102,7 @@ impl http_body::Body for Body {
             Some(Err(failure)) => {
                 tracing::warn!(%failure, "aborting a response");
                 self.rest = None;
-                self.failure = Some(failure);
+                self.failure = Some(Box::new(failure));
                 // hyper drops what it has buffered when it meets an error, so it gets a turn to send that.
                 context.waker().wake_by_ref();
                 Poll::Pending

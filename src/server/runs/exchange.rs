@@ -143,7 +143,11 @@ impl Run {
             .parse()
             .map_err(|_| Problem::new(StatusCode::URI_TOO_LONG, "the URL is too long"))?;
         head.extensions.insert(self.mark.clone());
-        request::for_cache(head, Route { origin: self.origin.clone(), target, forward: true }, None)
+        request::for_cache(
+            &mut head,
+            Route { origin: self.origin.clone(), target, forward: true },
+            None,
+        )
     }
 
     async fn record(&self, question: Option<Question>, response: Response) -> Response {
@@ -204,7 +208,7 @@ impl Runs {
             return Ok(response);
         }
         let upload = || has_body.then(|| body.map_err(Into::into).boxed_unsync());
-        let response = self.proxy.respond(request, None, upload, true).await;
+        let response = self.proxy.respond(&mut request, None, upload, true).await;
         run.note_redirect(&url, &response);
         Ok(run.record(question, response).await)
     }

@@ -31,7 +31,7 @@ fn cache_request(call: &Call, object: &Located, headers: HeaderMap) -> Result<Re
         (call.head.method.clone(), headers, call.head.extensions.clone());
     let route =
         Route { origin: object.origin.clone(), target: object.target.clone(), forward: false };
-    Ok(request::for_cache(head, route, None)?)
+    Ok(request::for_cache(&mut head, route, None)?)
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
