@@ -109,3 +109,25 @@ fn names_are_capitalised_in_both_directions_but_metadata_keys_are_not() {
         }
     }
 }
+
+#[test]
+fn irregular_names_keep_their_spelling_in_every_combination() {
+    const NAMES: [&str; 4] = ["ETag", "WWW-Authenticate", "DAV", "x-goog-meta-colour"];
+    let (origin, proxy) = setup_raw();
+    for combination in 0..1 << NAMES.len() {
+        let chosen = (0..NAMES.len()).filter(|index| combination >> index & 1 == 1);
+        let lines: Vec<_> = chosen.map(|index| format!("{}: \"a\"\r\n", NAMES[index])).collect();
+        let sent = lines.concat().to_lowercase();
+        let response =
+            format!("HTTP/1.1 200 OK\r\n{sent}connection: close\r\ncontent-length: 1\r\n\r\nx");
+        let got = thread::scope(|scope| {
+            let asked = scope.spawn(|| proxy.ask(&format!("/{combination}")).send());
+            answer(&origin, &response);
+            asked.join().unwrap()
+        });
+        let head = format!("\n{}", got.headers);
+        for line in lines.iter().map(|line| line.trim_end()).chain(["Content-Length: 1"]) {
+            assert!(head.contains(&format!("\n{line}")), "{line} is not in {head}");
+        }
+    }
+}
