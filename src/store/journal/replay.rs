@@ -10,7 +10,7 @@ use super::{Journal, Restored};
 use crate::store::blocks::HOME;
 use crate::store::index::{ChunkRecord, Records};
 use crate::store::keys::VersionId;
-use crate::store::object::VersionHandle;
+use crate::store::object::{Need, VersionHandle};
 
 impl Journal {
     /// Every version that a record names. None if some record cannot be read. It needs no index.
@@ -105,7 +105,8 @@ impl Journal {
         Ok(version)
     }
 
-    /// The index may have been a moment behind the journal when the process died.
+    /// The index may have been a moment behind the journal when the process died. It may also have
+    /// dropped blocks as damaged since, so those that it lacks must pass their tags.
     fn catch_up(
         &self,
         version: &VersionHandle,
@@ -121,8 +122,15 @@ impl Journal {
         }
         for (number, chunk) in chunks {
             let Some(disk) = self.blocks.disk_with(chunk.directory) else { continue };
-            if body.adopt(*number, disk, &chunk.blocks) {
-                self.objects.bodies().account(version, &version.layout.chunk(*number));
+            let lacking = &chunk.blocks - &body.placement().present;
+            if !body.adopt(*number, disk, &chunk.blocks) {
+                continue;
+            }
+            let (bodies, mut runs) = (self.objects.bodies(), lacking.iter());
+            bodies.account(version, &version.layout.chunk(*number));
+            while let Some(run) = runs.next_range() {
+                // What cannot be checked now is left for a read to find.
+                let _ = bodies.check_blocks(version, *run.start()..run.end() + 1, Need::Check);
             }
         }
     }

@@ -84,9 +84,11 @@ impl Proxy {
         value.unwrap_or_else(|| panic!("no {series} in\n{page}")).parse().unwrap()
     }
 
-    /// Damages the second block of the only chunk file.
+    /// Damages the second block of each chunk file.
     pub fn rot_a_block(&self) {
-        let file = std::fs::File::options().write(true).open(&self.chunk_files()[0]).unwrap();
-        std::os::unix::fs::FileExt::write_all_at(&file, &[0; 32], super::SLOT + 50).unwrap();
+        for path in self.chunk_files() {
+            let file = std::fs::File::options().write(true).open(path).unwrap();
+            std::os::unix::fs::FileExt::write_all_at(&file, &[0; 32], super::SLOT + 50).unwrap();
+        }
     }
 }

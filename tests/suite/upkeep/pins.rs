@@ -108,6 +108,19 @@ fn a_pin_waits_in_plain_sight_for_its_origin() {
 }
 
 #[test]
+fn rot_that_was_found_before_a_restart_is_repaired_after_it() {
+    let (origin, mut proxy) = setup_admin(&[]);
+    let film = origin.put("/film", File::new(8 * BLOCK));
+    proxy.cli(&["pin", "/film"]);
+    proxy.stop();
+    proxy.rot_a_block();
+    proxy.launch.run(&["check", "--data"]).assert_fails(1);
+    proxy.start_again();
+    eventually("the block to be fetched unasked", || origin.sent() == 9 * BLOCK);
+    proxy.get("/film").assert_serves(&film);
+}
+
+#[test]
 fn a_rotten_pin_is_repaired_unasked() {
     let (origin, proxy) = setup_admin(&[]);
     let film = origin.put("/film", File::new(8 * BLOCK));
