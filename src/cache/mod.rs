@@ -119,6 +119,11 @@ impl Engine {
         self.lookups.open_object(request, whole).await
     }
 
+    /// What a request for a pinned object gets while the origin cannot be had.
+    pub async fn pinned_version(&self, request: &Arc<Request>) -> Option<VersionHandle> {
+        self.lookups.pinned_version(request).await
+    }
+
     /// Answers from a version that the caller has chosen, with nothing fetched. None if bytes are missing.
     pub async fn answer_from(
         &self,

@@ -1,5 +1,6 @@
-//! While the origin cannot be had, a client gets the playlist, page or listing that a collection
-//! pinned. A later one, or one with more renditions, would lead it to files that are not there.
+//! While the origin cannot be had, a client gets the playlist, page, listing or redirect that a
+//! collection pinned. A later one, or one with more renditions, would lead it to files that are not
+//! there.
 
 use http::header;
 
@@ -27,6 +28,9 @@ fn is_own_variant(request: &Request, stored: &Response, pinned: &Response) -> bo
 }
 
 async fn have_same_content(one: &mut Response, other: &mut Response) -> bool {
+    if one.status().is_redirection() && one.headers().contains_key(header::LOCATION) {
+        return one.headers().get(header::LOCATION) == other.headers().get(header::LOCATION);
+    }
     let labels = [header::ETAG, header::CONTENT_LENGTH, header::CONTENT_RANGE];
     one.status() == other.status()
         && labels.iter().all(|name| one.headers().get(name) == other.headers().get(name))

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use http::request::Parts;
-use http::{Method, StatusCode};
+use http::{Method, StatusCode, header};
 use http_body_util::BodyExt;
 
 use super::access::{Authorised, Guards};
@@ -16,6 +16,7 @@ use super::transform::Transform;
 use super::{cors, pelican, request, route, s3, webdav};
 use crate::cache::{Engine, Problem, Request, Response};
 use crate::origin::{BoxError, Upload};
+use crate::policy::playlist::has_playlist_name;
 use crate::policy::storable::is_transient_error;
 use crate::upkeep::Upkeep;
 
@@ -156,7 +157,11 @@ impl Proxy {
         forward: bool,
     ) -> Response {
         let Some(mut transform) = Transform::plan(request, forward) else {
-            return self.dispatch(request, pelican, upload).await;
+            let response = self.dispatch(request, pelican, upload).await;
+            if has_playlist_name(request.target.path()) && !request.head.is_verbatim() {
+                return Box::pin(self.or_pinned_document(request, response)).await;
+            }
+            return response;
         };
         let ahead = self.lookahead.after(request);
         let mut response = self.dispatch(request, pelican, upload).await;
@@ -233,7 +238,10 @@ impl Proxy {
                     |pinned: &Response| !(is_busy && pinned.status() == StatusCode::NOT_FOUND);
                 pins.stand_in(request).await.filter(is_credible).unwrap_or(response)
             }
-            Some(request) if self.lacked_origin(&request, &response) => {
+            Some(request)
+                if self.lacked_origin(&request, &response)
+                    || response.headers().contains_key(header::LOCATION) =>
+            {
                 self.or_pinned_document(&request, response).await
             }
             _ => response,

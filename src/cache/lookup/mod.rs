@@ -23,7 +23,7 @@ use crate::origin::Failure;
 use crate::policy::freshness::Freshness;
 use crate::policy::reuse::{Occasion, Reuse};
 use crate::policy::{content, storable};
-use crate::store::{Entry, Role, VersionHandle, VersionId};
+use crate::store::{Entry, Role, Version, VersionHandle, VersionId};
 use coalesce::Coalescer;
 
 /// An object that changes this often during one request is simply passed through.
@@ -58,6 +58,11 @@ impl Lookups {
         Lookup::new(self, request).answer().await
     }
 
+    pub async fn pinned_version(&self, request: &Arc<Request>) -> Option<VersionHandle> {
+        let entry = self.context.entry(&request.origin, request.target.as_str()).await.ok()?;
+        Some(Lookup::new(self, request).without_origin(&entry)?.version)
+    }
+
     pub async fn open_object(
         &self,
         request: &Arc<Request>,
@@ -73,7 +78,7 @@ impl Lookups {
             Err(Unavailable::Problem(problem))
                 if problem.status.is_server_error() && request.purpose == Purpose::Read =>
             {
-                lookup.pinned_fallback(&entry).ok_or(Unavailable::Problem(problem))?
+                lookup.without_origin(&entry).ok_or(Unavailable::Problem(problem))?
             }
             opened => opened?,
         };
@@ -81,6 +86,10 @@ impl Lookups {
         let serving = lookup.with_twin(serving).await;
         Ok(OpenObject { responder: self.responder.clone(), request: request.clone(), serving, own })
     }
+}
+
+fn is_whole_success(version: &Version) -> bool {
+    version.is_complete() && version.head.load().status.is_success()
 }
 
 /// What one attempt has in hand to answer with.
@@ -136,7 +145,7 @@ impl<'r> Lookup<'r> {
             Err(failure) => !matches!(failure, Failure::NotCached | Failure::Forbidden(_)),
         };
         if let Some(serving) =
-            entry.filter(|_| origin_failed).and_then(|entry| self.pinned_fallback(&entry))
+            entry.filter(|_| origin_failed).and_then(|entry| self.without_origin(&entry))
         {
             answer = Box::pin(self.lookups.responder.respond(request, serving)).await;
         }
@@ -153,15 +162,32 @@ impl<'r> Lookup<'r> {
         if !self.may_serve(&version, Occasion::Pinned) {
             return None;
         }
+        Some(self.standing_in(version))
+    }
+
+    fn standing_in(&self, version: VersionHandle) -> Serving {
         let stale_by = self.stale_by(&version).or(Some(0));
         let outcome = if self.is_offline() { Outcome::Hit } else { Outcome::Stale };
-        Some(self.serving(version, CacheStatus { stale_by, ..outcome.into() }))
+        self.serving(version, CacheStatus { stale_by, ..outcome.into() })
+    }
+
+    /// A pinned object, however its origin has failed: the pin's version, or a whole later one
+    /// that an outage would leave in use.
+    fn without_origin(&self, entry: &Arc<Entry>) -> Option<Serving> {
+        let pinned = self.pinned_fallback(entry)?;
+        let occasion = if self.is_offline() { Occasion::Offline } else { Occasion::Unreachable };
+        let later = self.request.choose(entry, occasion, clock::now(), is_whole_success);
+        Some(match later.filter(|(_, reuse)| reuse.serves()) {
+            Some((later, _)) if pinned.version.role() == Role::Superseded => {
+                self.standing_in(later)
+            }
+            _ => pinned,
+        })
     }
 
     /// Whether a version has superseded a pinned one, and is no match for it: a part, or a 404.
     fn hides_pinned(&self, version: &VersionHandle) -> bool {
-        let is_poorer = !version.is_complete() || !version.head.load().status.is_success();
-        is_poorer
+        !is_whole_success(version)
             && version.entry.find(|other| other.role() == Role::Superseded).is_some()
             && self
                 .pinned_fallback(&version.entry)

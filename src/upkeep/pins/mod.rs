@@ -72,7 +72,7 @@ impl Pins {
         }
     }
 
-    /// A collection's own copy of a playlist, a page or a listing.
+    /// What a collection has of a playlist, a page, a listing or a redirect.
     pub async fn document(&self, request: &Request) -> Option<Response> {
         (self.engine.store.is_open() && !self.collections.is_known_empty()).then_some(())?;
         self.collections().await.document(request).await

@@ -149,6 +149,8 @@ fn offline_a_player_gets_the_playlist_that_was_pinned_and_not_a_later_one() {
         }
         origin.stop();
         assert!(text(&proxy.get("/tv/a.m3u8")).contains("/tv/a.ts"), "{rule}");
+        let untouched = proxy.ask("/tv/a.m3u8").header("Cache-Control", "no-transform").send();
+        assert_eq!(text(&untouched), MEDIA, "{rule}");
     }
 }
 

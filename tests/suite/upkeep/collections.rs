@@ -3,7 +3,7 @@
 use crate::support::*;
 
 /// An origin with pages and no WebDAV.
-fn setup_site(flags: &[&str]) -> (Origin, Proxy) {
+pub(super) fn setup_site(flags: &[&str]) -> (Origin, Proxy) {
     let (origin, proxy) = setup_admin(flags);
     origin.script_all(|request, reply| {
         if request.method == "PROPFIND" {
@@ -13,7 +13,7 @@ fn setup_site(flags: &[&str]) -> (Origin, Proxy) {
     (origin, proxy)
 }
 
-fn page(origin: &Origin, path: &str, html: &str) {
+pub(super) fn page(origin: &Origin, path: &str, html: &str) {
     origin.put(path, File::holding(html.as_bytes()).with("Content-Type", "text/html"));
 }
 
@@ -39,12 +39,15 @@ fn list_by_webdav(origin: &Origin, href: &'static str) {
     });
 }
 
-fn files<const N: usize>(origin: &Origin, paths: [&'static str; N]) -> [(&'static str, File); N] {
+pub(super) fn files<const N: usize>(
+    origin: &Origin,
+    paths: [&'static str; N],
+) -> [(&'static str, File); N] {
     paths.map(|path| (path, origin.put(path, File::new(100))))
 }
 
 #[track_caller]
-fn assert_serves_all(proxy: &Proxy, files: &[(&str, File)]) {
+pub(super) fn assert_serves_all(proxy: &Proxy, files: &[(&str, File)]) {
     for (path, file) in files {
         proxy.get(path).assert_serves(file);
     }

@@ -1,5 +1,6 @@
 //! Background work.
 
+mod collection_changes;
 mod collections;
 mod pins;
 mod prefetch;

@@ -192,7 +192,8 @@ impl S3Service {
     /// A pinned prefix can answer any listing within it, not only those that were asked before.
     async fn list_pinned(&self, part: &Part) -> Option<Page> {
         self.engine.store.is_open().then_some(())?;
-        let keys = self.proxy.upkeep.pins.collections().await.keys_starting_with(&part.prefix)?;
+        let collections = self.proxy.upkeep.pins.collections().await;
+        let keys = collections.keys_starting_with(&part.prefix).await?;
         let mut page = Page::default();
         for (rest, facts) in keys {
             let key =

@@ -2,16 +2,17 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::UNIX_EPOCH;
 
+use futures_util::{StreamExt, stream};
 use http::{HeaderMap, StatusCode, header};
 
 use super::holding::Holding;
+use super::inspect::Files;
+use super::listing::facts_of;
 use super::record::{Answer, Collection, key, object_key};
 use crate::cache::{DocumentWriter, Located, OpenObject, Problem, Purpose};
 use crate::clock;
 use crate::origin::Failure;
-use crate::policy::fields;
 use crate::policy::head::{Arrival, Head};
 use crate::policy::spelling::normal;
 use crate::store::{Store, UNKNOWN, VersionHandle};
@@ -21,6 +22,9 @@ use crate::upkeep::walk::{self, Document, Keeper, Member, Selection};
 
 /// Of one transfer, and not of the answer.
 const PASSING: [&str; 5] = ["content-length", "age", "cache-status", "via", "trailer"];
+
+/// One file that fails does not hold up the mending of others, but this many show an outage.
+const MOST_SERVER_ERRORS: usize = 16;
 
 pub fn head_of(status: StatusCode, mut headers: HeaderMap) -> Head {
     for name in PASSING {
@@ -66,15 +70,7 @@ impl Keeping<'_> {
         // Only a collection that has been whole has a listing older than its files.
         let name = collection.within(&path).filter(|_| collection.saved_at > 0);
         if let Some(facts) = name.and_then(|name| collection.files.get_mut(name)) {
-            let head = version.head.load();
-            let text = |name| fields::text(&head.headers, name);
-            let modified =
-                text(header::LAST_MODIFIED).and_then(|date| httpdate::parse_http_date(date).ok());
-            facts.length = Some(version.length());
-            facts.etag = text(header::ETAG).map(str::to_owned);
-            facts.modified = modified
-                .and_then(|time| time.duration_since(UNIX_EPOCH).ok())
-                .map(|since| since.as_secs());
+            *facts = facts_of(version);
         }
     }
 
@@ -156,6 +152,7 @@ impl Keeper for Keeping<'_> {
         let answer = Answer {
             head: opened.own_head(),
             version: Some(version.id),
+            target: Some(object.target.to_string()).filter(|own| *own != *version.entry.name),
             length: Some(length),
             held_bytes: length,
             ..Answer::default()
@@ -192,18 +189,42 @@ pub async fn collection(
     Ok(Collection { saved_at: clock::now(), ..keeping.collection.into_inner() })
 }
 
-/// The same collection, with the files at these keys fetched again.
+pub struct Mended {
+    pub collection: Collection,
+    /// Why some files are as they were.
+    pub failure: Option<Problem>,
+}
+
+/// The same collection, with these files fetched again. It fails only if none could be.
 pub async fn again(
     holding: &Arc<Holding>,
     old: &Collection,
-    keys: Vec<String>,
+    files: Files,
     job: &Job,
-) -> Result<Collection, Problem> {
+) -> Result<Mended, Problem> {
     let engine = &holding.engine;
-    let member = |key: &String| Ok(Member::new(engine.locate(key)?, None));
-    let members = keys.iter().map(member).collect::<Result<Vec<_>, Problem>>()?;
     job.total.store(0, Relaxed);
-    let keeping = Keeping { holding, collection: old.clone().into() };
-    walk::fetch(engine, members, &keeping, job).await?;
-    Ok(Collection { saved_at: clock::now(), ..keeping.collection.into_inner() })
+    let keeping = &Keeping { holding, collection: old.clone().into() };
+    let fetch = |(target, aliases): (String, _)| async move {
+        let member = Member { aliases, ..Member::new(engine.locate(&target)?, None) };
+        walk::fetch(engine, vec![member], keeping, job).await
+    };
+    let mut outcomes =
+        stream::iter(files).map(fetch).buffer_unordered(engine.config.prefetch_workers);
+    let (mut failure, mut has_any, mut server_errors) = (None, false, 0);
+    while server_errors < MOST_SERVER_ERRORS
+        && let Some(outcome) = outcomes.next().await
+    {
+        has_any |= outcome.is_ok();
+        if let Err(problem) = outcome {
+            server_errors += usize::from(problem.status.is_server_error());
+            failure.get_or_insert(problem);
+        }
+    }
+    match failure {
+        Some(problem) if !has_any => Err(problem),
+        failure => {
+            Ok(Mended { collection: std::mem::take(&mut keeping.collection.lock()), failure })
+        }
+    }
 }

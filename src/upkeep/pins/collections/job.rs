@@ -5,8 +5,9 @@ use std::time::Instant;
 
 use http::StatusCode;
 
+use super::fetch::Mended;
 use super::holding::Holding;
-use super::inspect::inspect;
+use super::inspect::{Inspection, inspect};
 use super::record::{self, Collection};
 use super::{Collections, fetch};
 use crate::cache::{Located, Problem};
@@ -80,19 +81,23 @@ impl Collections {
         let save = async {
             let was_written = self.with(&name, |kept| std::mem::take(&mut kept.is_written));
             let old = self.with(&name, |kept| kept.collection.clone()).ok_or_else(unpinned)?;
-            let wanting = if old.is_pending || was_written == Some(true) {
+            let mended = if old.is_pending || was_written == Some(true) {
                 None
             } else {
-                self.wanting(&old).await?
+                self.mend(&holding, &old, &job).await?
             };
-            let whole = match wanting {
-                Some(keys) => fetch::again(&holding, &old, keys, &job).await?,
-                None => fetch::collection(&holding, selection, &job).await?,
+            let Mended { collection: whole, failure } = match mended {
+                Some(mended) => mended,
+                None => Mended {
+                    collection: fetch::collection(&holding, selection, &job).await?,
+                    failure: None,
+                },
             };
             let is_pending = self.with(&name, |kept| kept.is_written) == Some(true);
             let whole =
                 Collection { is_outdated: is_pending || whole.is_outdated, is_pending, ..whole };
-            self.change(&name, |old| old.map(|_| whole).ok_or_else(unpinned)).await
+            self.change(&name, |old| old.map(|_| whole).ok_or_else(unpinned)).await?;
+            failure.map_or(Ok(()), Err)
         };
         let outcome = save.await;
         self.engine.on_disk(move |store| holding.release(store)).await?;
@@ -120,12 +125,22 @@ impl Collections {
         Err(problem)
     }
 
-    /// The files to fetch again, or None if that is not enough. A walk that nobody asked for would let
-    /// go of whatever a faulty origin fails to list, so it is the last resort.
-    async fn wanting(&self, collection: &Arc<Collection>) -> Result<Option<Vec<String>>, Problem> {
-        let collection = collection.clone();
-        let found = self.engine.on_disk(move |store| inspect(store, &collection)).await?;
-        Ok((!found.lacks_document).then_some(found.wanting))
+    /// Fetches the files that are damaged or changed. None if that is not enough. A walk that nobody
+    /// asked for would let go of whatever a faulty origin fails to list, so it is the last resort.
+    async fn mend(
+        &self,
+        holding: &Arc<Holding>,
+        old: &Arc<Collection>,
+        job: &Job,
+    ) -> Result<Option<Mended>, Problem> {
+        let own = old.clone();
+        let found = self.engine.on_disk(move |store| inspect(store, &own)).await?;
+        if found.needs_walk || (old.is_one_work() && found.condition == Condition::Superseded) {
+            return Ok(None);
+        }
+        let mended = fetch::again(holding, old, found.wanting, job).await?;
+        let is_mixed = old.is_one_work() && mended.collection.version_ids() != old.version_ids();
+        Ok((!is_mixed).then_some(mended))
     }
 
     /// People pin a playlist or a folder, are told to add `--recursive`, and do.
@@ -189,10 +204,9 @@ impl Collections {
                 !kept.is_fetching() && !std::mem::replace(&mut kept.is_sound, true)
             }) == Some(true)
             {
-                let condition =
-                    self.engine.on_disk(move |store| inspect(store, &collection).condition);
-                let condition = condition.await.unwrap_or_default();
-                self.with(&name, |kept| kept.condition = condition);
+                let found = self.engine.on_disk(move |store| inspect(store, &collection));
+                let Inspection { condition, overtaken, .. } = found.await.unwrap_or_default();
+                self.with(&name, |kept| (kept.condition, kept.overtaken) = (condition, overtaken));
             }
             if !self.engine.config.offline
                 && self.with(&name, |kept| kept.is_due()) == Some(true)

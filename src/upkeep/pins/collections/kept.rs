@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::inspect::Files;
 use super::record::Collection;
 use crate::upkeep::jobs::Job;
 use crate::upkeep::pins::pin::{Condition, PinInfo, percent_of};
@@ -16,6 +17,8 @@ pub struct Kept {
     pub file: String,
     pub job: Option<Arc<Job>>,
     pub condition: Condition,
+    /// As `Inspection::overtaken`.
+    pub overtaken: Files,
     /// Nothing can have changed since it was last looked at.
     pub is_sound: bool,
     pub failure: Option<(Instant, String)>,

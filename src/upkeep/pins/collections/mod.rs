@@ -8,6 +8,7 @@ mod holding;
 mod inspect;
 mod job;
 mod kept;
+mod listing;
 mod record;
 mod recorder;
 mod replay;

@@ -31,6 +31,9 @@ pub struct Answer {
     pub head: Option<Head>,
     /// None where there is no body.
     pub version: Option<VersionId>,
+    /// The proxy path that gave the version, where that is not the version's name.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub target: Option<String>,
     /// That of the body, or the one that a HEAD stated.
     pub length: Option<u64>,
     /// The bytes that the version held, which it must go on holding.
@@ -52,7 +55,7 @@ pub struct Collection {
     pub is_pending: bool,
     /// Something in it has been written since, so `files` may be wrong.
     pub is_outdated: bool,
-    /// When it was last whole, or 0.
+    /// When its last walk or recording was whole, or 0.
     pub saved_at: u64,
     /// The origins that it was walked in. Another at the same prefix has other objects.
     pub sources: BTreeSet<String>,
@@ -86,6 +89,12 @@ impl Collection {
         let answers = self.answers.entry(key).or_default();
         answers.retain(|other| other.asked != answer.asked);
         answers.push(answer);
+    }
+
+    /// Whether it is a playlist or a lone file. Unlike a folder's, those files are of use only with
+    /// the documents of the same walk, which hold their keys and byte ranges.
+    pub fn is_one_work(&self) -> bool {
+        self.roots.is_empty()
     }
 
     pub fn version_ids(&self) -> BTreeSet<VersionId> {

@@ -1,26 +1,23 @@
 //! Answering from collections, where the origin cannot be had.
 
-use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
-use http::{HeaderMap, HeaderName, Method, StatusCode, header};
+use http::{HeaderMap, Method, StatusCode, header};
 use http_body_util::BodyStream;
 
 use super::Collections;
 use super::record::{Answer, Asked, Collection, key, object_key};
-use crate::cache::{Body, CacheStatus, Located, Outcome, Problem, Request, Response, multistatus};
-use crate::config::{below, split_url};
+use crate::cache::{Body, CacheStatus, Located, Outcome, Request, Response};
+use crate::config::below;
 use crate::origin::Failure;
 use crate::policy::fields;
-use crate::policy::index_page::INDEX_FILE;
-use crate::policy::propfind::{Member, Wanted};
 use crate::policy::range::Ranges;
 use crate::policy::request::fingerprint;
 use crate::policy::spelling::normal;
 use crate::policy::target::without_signature;
-use crate::store::VersionHandle;
-use crate::upkeep::walk::Facts;
+use crate::store::{Role, VersionHandle};
 
 /// Breaking a response off discards what its client has yet to read, so it gets this long to do so.
 const TIME_TO_LEAVE: Duration = Duration::from_secs(5);
@@ -54,7 +51,7 @@ impl Question {
     }
 }
 
-fn hit(response: Response) -> Option<Response> {
+pub(super) fn hit(response: Response) -> Option<Response> {
     Some(CacheStatus::from(Outcome::Hit).stamp(response))
 }
 
@@ -63,6 +60,13 @@ pub fn redirect(location: &str) -> Option<Response> {
     *response.status_mut() = StatusCode::TEMPORARY_REDIRECT;
     response.headers_mut().insert(header::LOCATION, location.parse().ok()?);
     hit(response)
+}
+
+/// The redirect that the origin gave for all below a folder such as `/latest/`.
+fn forward(all: &[Arc<Collection>], request: &Request) -> Option<Response> {
+    let path = normal(request.target.path());
+    let moved = all.iter().find_map(|collection| collection.forwarded(&path))?;
+    redirect(&request.namespace().origin_url(&moved))
 }
 
 impl Collection {
@@ -118,39 +122,6 @@ impl Collection {
         let documents =
             self.answers.iter().filter(|(_, all)| all.iter().any(|answer| answer.is_document));
         documents.map(|(own, _)| own).filter(move |own| is_changed(own))
-    }
-
-    fn starting_with<'a>(
-        &'a self,
-        start: &'a str,
-    ) -> impl Iterator<Item = (&'a String, &'a Facts)> {
-        self.files.range(start.to_owned()..).take_while(move |(name, _)| name.starts_with(start))
-    }
-
-    /// Whether the origin could have this name although no page links to it.
-    fn may_hide(&self, name: &str) -> bool {
-        let (folder, last) = name.split_at(name.rfind('/').map_or(0, |end| end + 1));
-        let is_unread = !folder.is_empty()
-            && !self.files.contains_key(folder)
-            && self.starting_with(folder).next().is_some();
-        // A link without a final slash may have led to a folder.
-        let is_below_file =
-            name.match_indices('/').any(|(end, _)| self.files.contains_key(&name[..end]));
-        let knows_zarr = self.files.contains_key("zarr.json")
-            || self.roots.iter().any(|root| root.contains("zarr"));
-        let is_hidden = last == INDEX_FILE
-            || (last.starts_with('.') && !(knows_zarr && last.starts_with(".z")));
-        // Such a page takes the place of its folder's listing.
-        let mut folders = name.rmatch_indices('/').map(|(end, _)| &name[..=end]);
-        let nearest = folders.find(|folder| self.files.contains_key(*folder)).unwrap_or_default();
-        let is_unlisted = self.files.contains_key(&format!("{nearest}{INDEX_FILE}"));
-        self.is_from_pages && (is_unread || is_below_file || is_hidden || is_unlisted)
-    }
-
-    /// Whether the walk did not look where this name would be.
-    fn has_skipped(&self, name: &str) -> bool {
-        let folders = name.match_indices('/').map(|(end, _)| &name[..=end]);
-        folders.filter_map(|folder| self.files.get(folder)).any(|facts| facts.is_left_out)
     }
 }
 
@@ -245,7 +216,7 @@ impl Collections {
     }
 
     /// Those that were walked, if the request is in the namespace that its path belongs to.
-    fn walked(&self, object: &Located) -> Vec<std::sync::Arc<Collection>> {
+    pub(super) fn walked(&self, object: &Located) -> Vec<Arc<Collection>> {
         let is_routed = self.engine.route(object.target.path()).is_some_and(|origin| {
             origin.namespace.is_url_mode() == object.origin.namespace.is_url_mode()
         });
@@ -257,20 +228,31 @@ impl Collections {
         all
     }
 
+    /// What leads a client to the pinned files, where a later answer would lead it to others: a
+    /// document, a redirect, or a part of a film that has been published again.
     pub(in crate::upkeep::pins) async fn document(&self, request: &Request) -> Option<Response> {
         let object =
             matches!(request.method, Method::GET | Method::HEAD).then(|| request.located())?;
         let (key, all) = (object_key(&object), self.walked(&object));
-        let answers = all.iter().find_map(|collection| collection.answers.get(&key))?;
+        let Some((collection, answer)) =
+            all.iter().find_map(|one| Some((one, one.answers.get(&key)?.last()?)))
+        else {
+            return forward(&all, request);
+        };
+        if let Some(id) = answer.version.filter(|_| !answer.is_document) {
+            collection.is_one_work().then_some(())?;
+            let version =
+                self.engine.on_disk(move |store| store.version(id)).await.ok()?.ok()??;
+            (version.role() == Role::Superseded).then_some(())?;
+        }
         // The client's copy may be a later one, which a date cannot tell from this.
         let mut request = request.clone();
         request.head.headers.remove(header::IF_MODIFIED_SINCE);
-        self.serve(answers.iter().filter(|answer| answer.is_document).collect(), &request, false)
-            .await
+        self.serve(vec![answer], &request, false).await
     }
 
     pub(in crate::upkeep::pins) async fn stand_in(&self, request: Request) -> Option<Response> {
-        let (all, path) = (self.walked(&request.located()), normal(request.target.path()));
+        let all = self.walked(&request.located());
         let is_read = matches!(request.method, Method::GET | Method::HEAD);
         let (key, asked) = (
             object_key(&request.located()),
@@ -282,111 +264,9 @@ impl Collections {
                 return Some(response);
             }
         }
-        if let Some(moved) = all.iter().find_map(|collection| collection.forwarded(&path)) {
-            return redirect(&request.namespace().origin_url(&moved)).filter(|_| is_read);
+        if let Some(moved) = forward(&all, &request) {
+            return is_read.then_some(moved);
         }
-        let (collection, name) =
-            all.iter().find_map(|collection| Some((collection, collection.within(&path)?)))?;
-        let folder = if name.is_empty() || name.ends_with('/') {
-            name.to_owned()
-        } else {
-            format!("{name}/")
-        };
-        if collection.is_outdated
-            || collection.has_skipped(&folder)
-            || !(is_read || request.method == "PROPFIND")
-        {
-            return None;
-        }
-        let is_folder = request.located().has_collections()
-            && (name.is_empty() || collection.starting_with(&folder).next().is_some());
-        let url = request.namespace().origin_url(request.target.path());
-        match (collection.files.get(name).filter(|_| !is_folder), is_folder, is_read) {
-            (None, false, _) if collection.may_hide(name) => None,
-            (None, false, _) => {
-                // It may have been added, and read, since the walk.
-                let entry =
-                    self.engine.entry(&request.origin, request.target.as_str()).await.ok()?;
-                entry
-                    .find(|version| version.head.load().status.is_success())
-                    .is_none()
-                    .then(|| absent(collection))?
-            }
-            (_, true, true) if !path.ends_with('/') => redirect(&format!("{url}/")),
-            (_, _, true) => None,
-            (Some(facts), _, false) => hit(multistatus(&describe(split_url(&url).1, Some(facts)))),
-            (None, true, false) => list(
-                collection,
-                &folder,
-                split_url(&url).1,
-                fields::text(&request.head.headers, "depth"),
-            ),
-        }
+        self.answer_from_listing(&all, &request).await
     }
-
-    /// All the keys of a bucket that begin as this one does, each as the rest of its path, if a collection knows.
-    pub fn keys_starting_with(&self, start: &Located) -> Option<Vec<(String, Facts)>> {
-        let (all, path) = (self.walked(start), normal(start.target.path()));
-        all.iter().find_map(|collection| {
-            let rest = collection
-                .roots
-                .iter()
-                .find_map(|root| path.strip_prefix(root))
-                .filter(|_| !collection.is_outdated)?;
-            Some(
-                collection
-                    .starting_with(rest)
-                    .map(|(name, facts)| (name[rest.len()..].to_owned(), facts.clone()))
-                    .collect(),
-            )
-        })
-    }
-}
-
-fn absent(collection: &Collection) -> Option<Response> {
-    let mut response = Problem::new(
-        StatusCode::NOT_FOUND,
-        "the origin cannot be had, and did not list this name when it was pinned",
-    )
-    .bare();
-    for (name, value) in &collection.absent_headers {
-        response.headers_mut().insert(name.parse::<HeaderName>().ok()?, value.parse().ok()?);
-    }
-    hit(response)
-}
-
-/// With a final slash it is a collection.
-fn describe(href: &str, facts: Option<&Facts>) -> String {
-    let member = Member {
-        href,
-        length: facts.filter(|_| !href.ends_with('/')).map(|facts| facts.length.unwrap_or(0)),
-        modified: facts.and_then(|facts| facts.modified),
-        etag: facts.and_then(|facts| facts.etag.as_deref()),
-        content_type: None,
-    };
-    member.to_xml(&Wanted::All)
-}
-
-fn list(
-    collection: &Collection,
-    folder: &str,
-    href: &str,
-    depth: Option<&str>,
-) -> Option<Response> {
-    let mut members = BTreeMap::from([("", collection.files.get(folder))]);
-    for (name, facts) in collection.starting_with(folder).filter(|_| depth != Some("0")) {
-        let rest = &name[folder.len()..];
-        let folders = rest
-            .match_indices('/')
-            .map(|(end, _)| (&rest[..=end], collection.files.get(&name[..=folder.len() + end])));
-        let file = (!name.ends_with('/')).then_some((rest, Some(facts)));
-        members.extend(folders.chain(file).take(if depth == Some("1") { 1 } else { usize::MAX }));
-    }
-    let href = href.trim_end_matches('/');
-    hit(multistatus(
-        &members
-            .into_iter()
-            .map(|(rest, facts)| describe(&format!("{href}/{rest}"), facts))
-            .collect::<String>(),
-    ))
 }

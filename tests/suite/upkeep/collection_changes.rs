@@ -1,0 +1,214 @@
+//! A pinned collection stays of one piece while its origin changes and its files rot.
+
+use super::collections::{assert_serves_all, files, page, setup_site};
+use crate::support::*;
+
+fn soon_stale(size: u64) -> File {
+    File::new(size).with("Cache-Control", "max-age=0")
+}
+
+/// The origin refuses the cache's own requests, so that no pin can follow a change.
+fn refuse_upkeep(origin: &Origin) {
+    origin.script_all(|request, reply| {
+        if request.header("User-Agent").is_some_and(|agent| agent.starts_with("rangecache")) {
+            reply.empty(503);
+        }
+    });
+}
+
+/// All of the damage is found before any is mended.
+fn rot_every_file(proxy: &mut Proxy) {
+    proxy.stop();
+    proxy.rot_a_block();
+    proxy.launch.run(&["check", "--data"]).assert_fails(1);
+    proxy.start_again();
+}
+
+fn first_pin(proxy: &Proxy) -> serde_json::Value {
+    proxy.api("GET", "/v1/pins").send().to_json()["pins"][0].take()
+}
+
+/// Makes a folder a WebDAV collection. Its files have 100 bytes.
+fn list(origin: &Origin, folder: &str, hrefs: &'static [&'static str]) {
+    let describe = |href: &&str| {
+        let facts = match href.ends_with('/') {
+            true => "<resourcetype><collection/></resourcetype>",
+            false => "<resourcetype/><getcontentlength>100</getcontentlength>",
+        };
+        format!(
+            "<response><href>{href}</href><propstat><prop>{facts}</prop>\
+            <status>HTTP/1.1 200 OK</status></propstat></response>"
+        )
+    };
+    origin.script(folder, move |request, reply| {
+        if request.method == "PROPFIND" {
+            let members: String = hrefs.iter().map(describe).collect();
+            reply.empty(207);
+            reply.body(format!("<multistatus xmlns='DAV:'>{members}</multistatus>"));
+        }
+    });
+}
+
+fn listing(proxy: &Proxy, path: &str) -> String {
+    let answer = proxy.request("PROPFIND", path).header("Depth", "1").send();
+    String::from_utf8(answer.assert_status(207).body.clone()).unwrap()
+}
+
+/// An encrypted film of two segments, each with `size` bytes.
+fn publish_film(origin: &Origin, size: u64) -> [(&'static str, File); 4] {
+    let playlist = format!(
+        "#EXTM3U\n#EXT-X-TARGETDURATION:{size}\n#EXT-X-KEY:METHOD=AES-128,URI=\"k\"\n\
+        #EXTINF:1,\na.ts\n#EXTINF:1,\nb.ts\n#EXT-X-ENDLIST\n"
+    );
+    let playlist = File::holding(playlist.as_bytes()).with("Cache-Control", "max-age=0");
+    [
+        ("/f.m3u8", playlist),
+        ("/k", soon_stale(16)),
+        ("/a.ts", soon_stale(size)),
+        ("/b.ts", soon_stale(size)),
+    ]
+    .map(|(path, file)| (path, origin.put(path, file)))
+}
+
+#[test]
+fn a_film_that_is_published_again_is_the_old_one_until_the_new_one_is_whole() {
+    let (mut origin, mut proxy) = setup_admin(&[]);
+    let old = publish_film(&origin, 100);
+    proxy.pin_all(&["/f.m3u8"]);
+    let bytes = first_pin(&proxy)["bytes"].as_u64().unwrap();
+    refuse_upkeep(&origin);
+    let new = publish_film(&origin, 300);
+    assert_serves_all(&proxy, &new[..3]);
+    origin.stop();
+    assert_serves_all(&proxy, &old);
+
+    origin.clear_scripts();
+    origin.start_again();
+    proxy.restart();
+    eventually("the new film", || first_pin(&proxy)["bytes"] == bytes + 400);
+    proxy.cli(&["purge", "--to", "0"]);
+    origin.stop();
+    assert_serves_all(&proxy, &new);
+}
+
+#[test]
+fn a_rotten_segment_that_has_changed_brings_its_whole_film() {
+    let (mut origin, mut proxy) = setup_admin(&[]);
+    publish_film(&origin, 3 * BLOCK);
+    proxy.pin_all(&["/f.m3u8"]);
+    let bytes = first_pin(&proxy)["bytes"].as_u64().unwrap();
+    let new = publish_film(&origin, 4 * BLOCK);
+    rot_every_file(&mut proxy);
+    eventually("the new film", || first_pin(&proxy)["bytes"] == bytes + 2 * BLOCK);
+    origin.stop();
+    assert_serves_all(&proxy, &new);
+}
+
+#[test]
+fn a_file_is_mended_from_the_very_url_that_gave_it() {
+    let (mut origin, mut proxy) = setup_site(&["--ignore-query", "token"]);
+    page(&origin, "/d/", "<a href=a%2Bb.bin></a><img src=c.png?token=1>");
+    let all = ["/d/a%2Bb.bin", "/d/c.png?token=1"].map(|target| {
+        (target, origin.put(target.split('?').next().unwrap(), File::new(3 * BLOCK)))
+    });
+    origin.put("/d/a+b.bin", File::new(100));
+    proxy.pin_all(&["/d/"]);
+    let calls = origin.calls();
+    rot_every_file(&mut proxy);
+    eventually("the repair", || proxy.holds("/d/a%2Bb.bin") && proxy.holds("/d/c.png"));
+    for request in &origin.requests()[calls..] {
+        assert!(all.iter().any(|(target, _)| *target == request.target), "{}", request.target);
+    }
+    origin.stop();
+    assert_serves_all(&proxy, &all);
+}
+
+#[test]
+fn files_that_cannot_be_mended_hold_up_no_other() {
+    let (origin, mut proxy) = setup_site(&["--prefetch-workers", "1"]);
+    page(&origin, "/d/", "<a href=a.bin></a><a href=b.bin></a><a href=c.bin></a>");
+    for path in ["/d/a.bin", "/d/b.bin", "/d/c.bin"] {
+        origin.put(path, File::new(3 * BLOCK));
+    }
+    proxy.pin_all(&["/d/"]);
+    origin.remove("/d/a.bin");
+    origin.refuse("GET", "/d/b.bin", 500);
+    rot_every_file(&mut proxy);
+    eventually("the repair", || proxy.holds("/d/c.bin"));
+    eventually("the cause", || first_pin(&proxy)["error"].to_string().contains("/d/a.bin"));
+}
+
+#[test]
+fn without_the_origin_a_redirect_leads_where_it_did_for_the_pin() {
+    for rule in ["max-age=0", "max-age=3600"] {
+        let (mut origin, proxy) = setup_site(&[]);
+        let lead_to = |version: &'static str| {
+            origin.script_all(move |request, reply| {
+                if let Some(name) = request.path().strip_prefix("/latest/")
+                    && request.method != "PROPFIND"
+                {
+                    reply.redirect(301, &format!("/{version}/{name}"));
+                    reply.headers.set("Cache-Control", rule);
+                    reply.headers.set("ETag", format!("\"{version}\""));
+                }
+            })
+        };
+        page(&origin, "/v1/", "<a href=a.txt></a>");
+        files(&origin, ["/v1/a.txt"]);
+        lead_to("v1");
+        proxy.pin_all(&["/latest/"]);
+        lead_to("v2");
+        for name in ["", "a.txt"] {
+            let later = proxy.get(&format!("/latest/{name}"));
+            later.assert_header("Location", &format!("/v2/{name}"));
+        }
+        origin.stop();
+        for name in ["", "a.txt"] {
+            let pinned = proxy.get(&format!("/latest/{name}"));
+            pinned.assert_header("Location", &format!("/v1/{name}"));
+        }
+    }
+}
+
+#[test]
+fn a_folder_is_listed_by_the_latest_walk_that_looked_into_it() {
+    let (mut origin, proxy) = setup_admin(&[]);
+    files(&origin, ["/top", "/d/sub/old", "/d/sub/new"]);
+    origin.put("/d/a", soon_stale(100));
+    list(&origin, "/", &["/top", "/d/"]);
+    list(&origin, "/d/", &["/d/a", "/d/sub/"]);
+    list(&origin, "/d/sub/", &["/d/sub/old"]);
+    proxy.pin_all(&["/d/"]);
+    list(&origin, "/d/sub/", &["/d/sub/old", "/d/sub/new"]);
+    proxy.pin_all(&["/d/sub/"]);
+    proxy.pin_all(&["/", "--exclude", "d"]);
+    let changed = origin.put("/d/a", soon_stale(333));
+    proxy.get("/d/a").assert_serves(&changed);
+    eventually("the changed file to be pinned", || proxy.listed(&["/d/a"]).len() == 1);
+    origin.stop();
+    assert!(listing(&proxy, "/d/sub/").contains("/d/sub/new"));
+    assert!(listing(&proxy, "/d/").contains(">333<"));
+}
+
+#[test]
+fn a_listing_describes_the_version_that_is_served() {
+    for (rule, size) in [("max-age=0", 333), ("no-cache", 100)] {
+        let (mut origin, proxy) = setup_admin(&[]);
+        origin.put("/d/a", soon_stale(100));
+        list(&origin, "/d/", &["/d/a"]);
+        proxy.pin_all(&["/d/"]);
+        refuse_upkeep(&origin);
+        let later = origin.put("/d/a", File::new(333).with("Cache-Control", rule));
+        proxy.get("/d/a").assert_serves(&later);
+        eventually("fetching it to fail", || first_pin(&proxy)["error"].is_string());
+        origin.script_all(|_, reply| reply.empty(503));
+        origin.script("/d/", |_, reply| reply.empty(503));
+        for _ in ["failing", "unreachable"] {
+            assert_eq!(proxy.get("/d/a").assert_status(200).body.len(), size, "{rule}");
+            for path in ["/d/", "/d/a"] {
+                assert!(listing(&proxy, path).contains(&format!(">{size}<")), "{rule} {path}");
+            }
+            origin.stop();
+        }
+    }
+}
