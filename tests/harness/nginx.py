@@ -60,7 +60,9 @@ class Nginx:
         self.files = home / "files"
         self.files.mkdir(parents=True)
         server = ORIGIN.format(port=port, directives=directives)
-        self._command = configure(home, "master_process off; events {}", server)
+        # With no timer, a signal that comes just before it waits for events is never acted on.
+        main = "master_process off; timer_resolution 10ms; events {}"
+        self._command = configure(home, main, server)
         self._running = ExitStack()
 
     def start(self) -> None:

@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use hyper_util::client::proxy::matcher::Matcher;
@@ -11,6 +12,7 @@ use parking_lot::Mutex;
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use serde::{Deserialize, Serialize};
+use tokio::sync::RwLock;
 use tokio_util::sync::CancellationToken;
 
 use super::USER;
@@ -21,6 +23,7 @@ use crate::origin::{Failure, Origin, tls};
 use crate::upkeep::Recorder;
 
 const MOST_HINTS: usize = 20;
+const LAST_HANDSHAKE_WAIT: Duration = Duration::from_secs(2);
 const REDIRECTS_KNOWN: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 
 /// The values of the usual variables.
@@ -90,6 +93,8 @@ pub struct Run {
     /// What redirects have said of the content at their targets.
     pub digests: Mutex<LruCache<String, Bytes>>,
     pub ended: CancellationToken,
+    /// Read during each handshake with it, until any refusal is on record.
+    pub handshakes: RwLock<()>,
     hints: Mutex<Vec<String>>,
 }
 
@@ -123,6 +128,7 @@ impl Run {
             accepted: Mutex::default(),
             digests: Mutex::new(LruCache::new(REDIRECTS_KNOWN)),
             ended: CancellationToken::new(),
+            handshakes: RwLock::default(),
             hints: Mutex::default(),
         })
     }
@@ -137,6 +143,8 @@ impl Run {
     }
 
     pub async fn finish(&self) -> Summary {
+        // A command that refuses the certificate can end before its alert has been read.
+        drop(tokio::time::timeout(LAST_HANDSHAKE_WAIT, self.handshakes.write()).await);
         let pin_error = match &self.recorder {
             Some(recorder) => recorder.save().await.err().map(|problem| problem.detail),
             None => None,

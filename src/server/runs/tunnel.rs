@@ -95,6 +95,7 @@ impl Runs {
             .inspect_err(|error| tracing::warn!(%error, "cannot make a certificate"))
             .ok()?;
         let (run, name) = (&tunnel.run, tunnel.server.to_string());
+        let handshake = run.handshakes.read().await;
         let sent_alert = match timeout(limit, acceptor.accept(client)).await.ok()? {
             Err(error) => error.kind() == io::ErrorKind::InvalidData,
             Ok(mut client) => {
@@ -102,6 +103,7 @@ impl Runs {
                 let first = timeout(CLIENTS_TURN, client.fill_buf()).await;
                 if !matches!(first, Ok(Err(_) | Ok([]))) {
                     run.accepted.lock().insert(name);
+                    drop(handshake);
                     let client = if is_http2 {
                         client
                     } else {
