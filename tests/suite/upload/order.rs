@@ -19,7 +19,8 @@ fn only_the_newest_unsent_state_is_sent() {
     proxy.await_delivery();
     origin.assert_has("/back", &newest);
     assert_eq!(origin.requests_by("PUT").len(), 1);
-    assert_eq!(origin.requests_by("DELETE")[0].header("If-Match"), Some(old.etag()));
+    let delete = origin.requests_by("DELETE").into_iter().find(|own| own.path() == "/gone");
+    assert_eq!(delete.unwrap().header("If-Match"), Some(old.etag()));
     proxy.get("/gone").assert_status(404);
 }
 
