@@ -8,11 +8,17 @@ use super::service::Proxy;
 use crate::cache::{Outcome, Request, Response};
 use crate::policy::fields;
 use crate::policy::playlist::MAX_BYTES;
+use crate::policy::spelling::normal;
 use crate::policy::storable::is_transient_error;
 
 fn shows_origin_is_up(response: &Response) -> bool {
     let status = response.body().status;
     status.stale_by.is_none() && status.origin_status.is_some_and(|own| !is_transient_error(own))
+}
+
+fn location(response: &Response) -> Option<&str> {
+    fields::text(response.headers(), header::LOCATION)
+        .filter(|_| response.status().is_redirection())
 }
 
 /// Whether a stored response suits this client better than the walk's, which named no user, type or language.
@@ -23,13 +29,21 @@ fn is_own_variant(request: &Request, stored: &Response, pinned: &Response) -> bo
     let is_users_own = request.head.credential.is_some()
         || (request.head.identity.is_some()
             && fields::list(stored.headers(), header::VARY).any(is_credential));
+    if location(stored).is_some() {
+        let mut selecting = fields::list(stored.headers(), header::VARY);
+        return is_users_own || selecting.any(|name| !name.eq_ignore_ascii_case("accept-encoding"));
+    }
+    // A redirect takes the place only of another, or of a failure.
+    if location(pinned).is_some() {
+        return stored.status().as_u16() < 400;
+    }
     stored.status().is_success()
         && (is_users_own || [header::CONTENT_TYPE, header::CONTENT_LANGUAGE].iter().any(differs))
 }
 
 async fn have_same_content(one: &mut Response, other: &mut Response) -> bool {
-    if one.status().is_redirection() && one.headers().contains_key(header::LOCATION) {
-        return one.headers().get(header::LOCATION) == other.headers().get(header::LOCATION);
+    if let Some(own) = location(one) {
+        return location(other).is_some_and(|other| normal(own) == normal(other));
     }
     let labels = [header::ETAG, header::CONTENT_LENGTH, header::CONTENT_RANGE];
     one.status() == other.status()

@@ -64,18 +64,27 @@ impl Pins {
     pub async fn stand_in(&self, request: Request) -> Option<Response> {
         self.engine.store.is_open().then_some(())?;
         self.load().await;
-        let moved =
-            self.table.find(|pin| pin.record.asked_as.as_deref() == Some(request.target.as_str()));
-        match moved.and_then(|name| self.table.with_pin(&name, |pin| pin.record.object.clone())) {
-            Some(object) => collections::redirect(&request.origin.namespace.origin_url(&object)),
+        match self.redirect_to_pin(&request) {
             None => self.collections.stand_in(request).await,
+            moved => moved,
         }
+    }
+
+    /// For the name by which a single pin was asked for, if that led elsewhere.
+    fn redirect_to_pin(&self, request: &Request) -> Option<Response> {
+        let name = self
+            .table
+            .find(|pin| pin.record.asked_as.as_deref() == Some(request.target.as_str()))?;
+        let object = self.table.with_pin(&name, |pin| pin.record.object.clone())?;
+        collections::redirect(&request.origin.namespace.origin_url(&object))
     }
 
     /// What a collection has of a playlist, a page, a listing or a redirect.
     pub async fn document(&self, request: &Request) -> Option<Response> {
         (self.engine.store.is_open() && !self.collections.is_known_empty()).then_some(())?;
-        self.collections().await.document(request).await
+        let pinned = self.collections().await.document(request).await?;
+        let own = pinned.status().is_redirection().then(|| self.redirect_to_pin(request));
+        own.flatten().or(Some(pinned))
     }
 
     /// The versions that are pinned only as parts of collections, finished or not.

@@ -142,22 +142,11 @@ fn files_that_cannot_be_mended_hold_up_no_other() {
 fn without_the_origin_a_redirect_leads_where_it_did_for_the_pin() {
     for rule in ["max-age=0", "max-age=3600"] {
         let (mut origin, proxy) = setup_site(&[]);
-        let lead_to = |version: &'static str| {
-            origin.script_all(move |request, reply| {
-                if let Some(name) = request.path().strip_prefix("/latest/")
-                    && request.method != "PROPFIND"
-                {
-                    reply.redirect(301, &format!("/{version}/{name}"));
-                    reply.headers.set("Cache-Control", rule);
-                    reply.headers.set("ETag", format!("\"{version}\""));
-                }
-            })
-        };
         page(&origin, "/v1/", "<a href=a.txt></a>");
         files(&origin, ["/v1/a.txt"]);
-        lead_to("v1");
+        forward_latest(&origin, "v1", rule);
         proxy.pin_all(&["/latest/"]);
-        lead_to("v2");
+        forward_latest(&origin, "v2", rule);
         for name in ["", "a.txt"] {
             let later = proxy.get(&format!("/latest/{name}"));
             later.assert_header("Location", &format!("/v2/{name}"));
@@ -211,4 +200,101 @@ fn a_listing_describes_the_version_that_is_served() {
             origin.stop();
         }
     }
+}
+
+/// `/latest/` leads to this folder, except for a client that names a language.
+fn forward_latest(origin: &Origin, version: &'static str, rule: &'static str) {
+    origin.script_all(move |request, reply| {
+        if let Some(name) = request.target.strip_prefix("/latest/").filter(|name| *name != "sums")
+            && request.method != "PROPFIND"
+        {
+            let language = request.header("Accept-Language");
+            reply.redirect(301, &format!("/{}/{name}", language.unwrap_or(version)));
+            reply.headers.set("Cache-Control", rule);
+            reply.headers.set("ETag", format!("\"{version}\""));
+            if language.is_some() {
+                reply.headers.set("Vary", "Accept-Language");
+            }
+        }
+    });
+}
+
+#[test]
+fn a_pinned_redirect_displaces_nothing_that_is_more_particular() {
+    let (mut origin, proxy) = setup_site(&[]);
+    page(
+        &origin,
+        "/v1/",
+        "<a href=a.txt></a><a href=b.txt></a><a href=c%2B.txt></a><a href=sums></a>",
+    );
+    files(&origin, ["/v1/a.txt", "/v1/b.txt", "/v1/c%2B.txt", "/v1/sums", "/v2/a.txt", "/v2/new"]);
+    let sums = origin.put("/latest/sums", soon_stale(100));
+    forward_latest(&origin, "v1", "max-age=3600");
+    proxy.pin_all(&["/latest/"]);
+    let check = |leads: &[(&str, &str)]| {
+        for (name, location) in leads {
+            proxy.get(&format!("/latest/{name}")).assert_header("Location", location);
+        }
+        let german = proxy.ask("/latest/b.txt").header("Accept-Language", "de").send();
+        german.assert_header("Location", "/de/b.txt");
+    };
+    let as_spelled = [("a.txt?rev=2", "/v1/a.txt?rev=2"), ("c%2B.txt", "/v1/c%2B.txt")];
+    check(&as_spelled);
+    let calls = origin.calls();
+    check(&as_spelled);
+    origin.assert_calls(calls);
+
+    forward_latest(&origin, "v2", "max-age=3600");
+    proxy.cli(&["pin", "/latest/a.txt", "/latest/new", "/latest/sums"]);
+    origin.stop();
+    check(&as_spelled);
+    check(&[("a.txt", "/v2/a.txt"), ("new", "/v2/new")]);
+    proxy.ask("/latest/sums").header("If-None-Match", sums.etag()).send().assert_status(304);
+}
+
+#[test]
+fn a_film_follows_segments_that_another_pin_has_fetched() {
+    let (mut origin, proxy) = setup_admin(&[]);
+    publish_film(&origin, 100);
+    proxy.pin_all(&["/f.m3u8"]);
+    let bytes = first_pin(&proxy)["bytes"].as_u64().unwrap();
+    let new = publish_film(&origin, 300);
+    list(&origin, "/", &["/a.ts", "/b.ts"]);
+    proxy.cli(&["pin", "--recursive", "/"]);
+    eventually("the new film", || {
+        proxy.api("GET", "/v1/pins").send().to_json()["pins"][1]["bytes"] == bytes + 400
+    });
+    origin.stop();
+    assert_serves_all(&proxy, &new);
+}
+
+#[test]
+fn a_segment_with_no_validator_is_mended_without_its_playlist() {
+    let (mut origin, mut proxy) = setup_admin(&[]);
+    publish_film(&origin, 100);
+    let segment = origin.put("/a.ts", File::new(3 * BLOCK).without_validators());
+    proxy.pin_all(&["/f.m3u8"]);
+    origin.refuse("GET", "/f.m3u8", 403);
+    let calls = origin.calls();
+    rot_every_file(&mut proxy);
+    eventually("the repair", || {
+        let has_begun = origin.calls() > calls;
+        let pin = first_pin(&proxy);
+        has_begun && pin["fetching"] == false && pin["available"] == true
+    });
+    assert!(origin.requests()[calls..].iter().all(|request| request.target == "/a.ts"));
+    proxy.cli(&["purge", "--to", "0"]);
+    origin.stop();
+    proxy.get("/a.ts").assert_serves(&segment);
+}
+
+#[test]
+fn a_lone_file_is_served_as_its_latest_pin_has_it() {
+    let (mut origin, proxy) = setup_site(&[]);
+    origin.put("/lone", soon_stale(100));
+    proxy.pin_all(&["/lone"]);
+    let later = origin.put("/lone", soon_stale(200));
+    proxy.cli(&["pin", "/lone"]);
+    origin.stop();
+    proxy.get("/lone").assert_serves(&later);
 }

@@ -209,6 +209,10 @@ pub async fn again(
         let member = Member { aliases, ..Member::new(engine.locate(&target)?, None) };
         walk::fetch(engine, vec![member], keeping, job).await
     };
+    // Each try begins elsewhere, so that files which keep failing starve none behind them.
+    let mut files = Vec::from_iter(files);
+    let first = clock::now() as usize % files.len().max(1);
+    files.rotate_left(first);
     let mut outcomes =
         stream::iter(files).map(fetch).buffer_unordered(engine.config.prefetch_workers);
     let (mut failure, mut has_any, mut server_errors) = (None, false, 0);

@@ -1,16 +1,17 @@
 //! The job that makes a walked collection whole, and keeps it so.
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use http::StatusCode;
+use tokio::time::Instant;
 
 use super::fetch::Mended;
 use super::holding::Holding;
-use super::inspect::{Inspection, inspect};
+use super::inspect::{Inspection, has_other_content, inspect};
 use super::record::{self, Collection};
 use super::{Collections, fetch};
 use crate::cache::{Located, Problem};
+use crate::store::Store;
 use crate::upkeep::jobs::{Job, JobKind, JobPermit, Jobs};
 use crate::upkeep::pins::pin::{Condition, Pin};
 use crate::upkeep::pins::table::unpinned;
@@ -101,10 +102,7 @@ impl Collections {
         };
         let outcome = save.await;
         self.engine.on_disk(move |store| holding.release(store)).await?;
-        self.with(&name, |kept| {
-            kept.failure =
-                outcome.as_ref().err().map(|problem| (Instant::now(), problem.detail.clone()))
-        });
+        self.with(&name, |kept| kept.note_outcome(outcome.as_ref().err()));
         let Err(mut problem) = outcome else {
             self.with(&name, |kept| kept.condition = Condition::Whole);
             return match occasion {
@@ -135,12 +133,16 @@ impl Collections {
     ) -> Result<Option<Mended>, Problem> {
         let own = old.clone();
         let found = self.engine.on_disk(move |store| inspect(store, &own)).await?;
-        if found.needs_walk || (old.is_one_work() && found.condition == Condition::Superseded) {
+        if found.needs_walk {
             return Ok(None);
         }
         let mended = fetch::again(holding, old, found.wanting, job).await?;
-        let is_mixed = old.is_one_work() && mended.collection.version_ids() != old.version_ids();
-        Ok((!is_mixed).then_some(mended))
+        let old = old.clone();
+        let unless_mixed = move |store: &Store| {
+            let is_mixed = old.is_playlist() && has_other_content(store, &old, &mended.collection);
+            (!is_mixed).then_some(mended)
+        };
+        Ok(self.engine.on_disk(unless_mixed).await?)
     }
 
     /// People pin a playlist or a folder, are told to add `--recursive`, and do.

@@ -73,9 +73,14 @@ pub struct Collection {
     pub absent_headers: Vec<(String, String)>,
 }
 
+/// The query keeps its question mark.
+pub fn split_query(target: &str) -> (&str, &str) {
+    target.split_at(target.find('?').unwrap_or(target.len()))
+}
+
 /// One spelling for the ways to write a proxy path.
 pub fn key(target: &str) -> String {
-    let (path, query) = target.split_at(target.find('?').unwrap_or(target.len()));
+    let (path, query) = split_query(target);
     format!("{}{query}", normal(path))
 }
 
@@ -91,10 +96,10 @@ impl Collection {
         answers.push(answer);
     }
 
-    /// Whether it is a playlist or a lone file. Unlike a folder's, those files are of use only with
-    /// the documents of the same walk, which hold their keys and byte ranges.
-    pub fn is_one_work(&self) -> bool {
-        self.roots.is_empty()
+    /// Unlike a folder's files, a playlist's are of use only with the documents of the same walk,
+    /// which hold their keys and byte ranges.
+    pub fn is_playlist(&self) -> bool {
+        self.roots.is_empty() && self.answers.values().flatten().any(|answer| answer.is_document)
     }
 
     pub fn version_ids(&self) -> BTreeSet<VersionId> {

@@ -8,7 +8,7 @@ use http::{HeaderMap, Method, StatusCode, header};
 use http_body_util::BodyStream;
 
 use super::Collections;
-use super::record::{Answer, Asked, Collection, key, object_key};
+use super::record::{Answer, Asked, Collection, key, object_key, split_query};
 use crate::cache::{Body, CacheStatus, Located, Outcome, Request, Response};
 use crate::config::below;
 use crate::origin::Failure;
@@ -62,13 +62,6 @@ pub fn redirect(location: &str) -> Option<Response> {
     hit(response)
 }
 
-/// The redirect that the origin gave for all below a folder such as `/latest/`.
-fn forward(all: &[Arc<Collection>], request: &Request) -> Option<Response> {
-    let path = normal(request.target.path());
-    let moved = all.iter().find_map(|collection| collection.forwarded(&path))?;
-    redirect(&request.namespace().origin_url(&moved))
-}
-
 impl Collection {
     /// Those that can answer a request, the likeliest first.
     fn answers_to(&self, key: &str, asked: &Asked) -> Vec<&Answer> {
@@ -96,11 +89,14 @@ impl Collection {
         })
     }
 
-    /// The proxy path to which the origin would redirect one.
-    fn forwarded(&self, path: &str) -> Option<String> {
-        let name = path.strip_prefix(self.forwarded_root.as_ref()?)?;
-        let root = self.roots.first().filter(|root| !path.starts_with(*root))?;
-        Some(format!("{root}{name}"))
+    /// Where the origin redirected what lies below a folder such as `/latest/`.
+    fn forwarded(&self, object: &Located) -> Option<Located> {
+        let (from, to) = (self.forwarded_root.as_ref()?, self.roots.first()?);
+        let (path, query) = split_query(object.target.as_str());
+        let spelled = normal(path);
+        let name = path.splitn(from.matches('/').count() + 1, '/').last();
+        let name = name.filter(|_| spelled.starts_with(from) && !spelled.starts_with(to))?;
+        Some(Located { target: format!("{to}{name}{query}").parse().ok()?, ..object.clone() })
     }
 
     /// Whether a write to this proxy path changes what its walk would find.
@@ -233,17 +229,25 @@ impl Collections {
     pub(in crate::upkeep::pins) async fn document(&self, request: &Request) -> Option<Response> {
         let object =
             matches!(request.method, Method::GET | Method::HEAD).then(|| request.located())?;
-        let (key, all) = (object_key(&object), self.walked(&object));
+        let (key, mut all) = (object_key(&object), self.walked(&object));
+        // Other pins may hold parts of the film that has replaced a playlist's.
+        all.sort_by_cached_key(|one| {
+            let is_overtaken = self.with(&one.name, |kept| !kept.overtaken.is_empty());
+            !(is_overtaken == Some(true) && one.is_playlist())
+        });
         let Some((collection, answer)) =
             all.iter().find_map(|one| Some((one, one.answers.get(&key)?.last()?)))
         else {
-            return forward(&all, request);
+            let pinned = |one: &Arc<Collection>| {
+                one.forwarded(&object).filter(|moved| one.answers.contains_key(&object_key(moved)))
+            };
+            return redirect(&all.iter().find_map(pinned)?.url());
         };
         if let Some(id) = answer.version.filter(|_| !answer.is_document) {
-            collection.is_one_work().then_some(())?;
+            collection.roots.is_empty().then_some(())?;
             let version =
                 self.engine.on_disk(move |store| store.version(id)).await.ok()?.ok()??;
-            (version.role() == Role::Superseded).then_some(())?;
+            (version.role() == Role::Superseded && collection.is_playlist()).then_some(())?;
         }
         // The client's copy may be a later one, which a date cannot tell from this.
         let mut request = request.clone();
@@ -264,8 +268,8 @@ impl Collections {
                 return Some(response);
             }
         }
-        if let Some(moved) = forward(&all, &request) {
-            return is_read.then_some(moved);
+        if let Some(moved) = all.iter().find_map(|one| one.forwarded(&request.located())) {
+            return redirect(&moved.url()).filter(|_| is_read);
         }
         self.answer_from_listing(&all, &request).await
     }
