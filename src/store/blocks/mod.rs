@@ -174,12 +174,17 @@ impl Blocks {
             Wait::Never => self.open_files.get(&(body.id, chunk))?,
             Wait::ForDisk => self.lock_and_open(body, chunk).ok()?,
         };
-        let mut buffer =
-            self.memory.admit(body.id, layout, span, (plain.end - plain.start) as usize)?;
+        let room = self.memory.admit(body.id, layout, span, (plain.end - plain.start) as usize)?;
         let read = |slots: &mut [u8], at| match wait {
             Wait::Never => platform::read_cached(&file, slots, at),
             Wait::ForDisk => file.read_exact_at(slots, at),
         };
+        if matches!(wait, Wait::Never) {
+            // A buffer is costly to make, and wasted if the blocks are not in the page cache.
+            let stored = layout.in_file(&blocks, length);
+            read(&mut [0], stored.start).and_then(|()| read(&mut [0], stored.end - 1)).ok()?;
+        }
+        let mut buffer = memory::Buffer::new(room)?;
         body.decrypt_into(&blocks, buffer.as_mut(), read).ok()?;
         let piece = self.memory.insert(body.id, layout, plain.start, buffer, span);
         if !body.placement().present.contains_range(blocks.clone()) {

@@ -16,19 +16,22 @@ const BOOKKEEPING: u64 = 256;
 
 static MAPPINGS: AtomicUsize = AtomicUsize::new(0);
 
-/// Bytes that count against a total until this is dropped.
-pub struct Charge(Arc<AtomicU64>, u64);
+/// Room for a buffer, which counts against a total until this is dropped.
+pub struct Room {
+    total: Arc<AtomicU64>,
+    size: usize,
+}
 
-impl Charge {
-    pub fn new(total: &Arc<AtomicU64>, bytes: u64) -> Self {
-        total.fetch_add(bytes, Relaxed);
-        Self(total.clone(), bytes)
+impl Room {
+    pub(super) fn new(total: &Arc<AtomicU64>, size: usize) -> Self {
+        total.fetch_add(Buffer::cost(size), Relaxed);
+        Self { total: total.clone(), size }
     }
 }
 
-impl Drop for Charge {
+impl Drop for Room {
     fn drop(&mut self) {
-        self.0.fetch_sub(self.1, Relaxed);
+        self.total.fetch_sub(Buffer::cost(self.size), Relaxed);
     }
 }
 
@@ -39,7 +42,7 @@ enum Memory {
 
 pub struct Buffer {
     memory: Memory,
-    _charge: Charge,
+    _room: Room,
 }
 
 impl Buffer {
@@ -48,7 +51,8 @@ impl Buffer {
     }
 
     /// None if the system refuses the memory.
-    pub(super) fn new(size: usize, charge: Charge) -> Option<Self> {
+    pub fn new(room: Room) -> Option<Self> {
+        let size = room.size;
         let memory = if size < LEAST_MAPPED || MAPPINGS.load(Relaxed) >= MOST_MAPPINGS {
             Memory::Allocated(vec![0; size])
         } else {
@@ -56,7 +60,7 @@ impl Buffer {
             MAPPINGS.fetch_add(1, Relaxed);
             Memory::Mapped(mapped)
         };
-        Some(Self { memory, _charge: charge })
+        Some(Self { memory, _room: room })
     }
 }
 

@@ -13,7 +13,7 @@ const MOST_SEGMENTS: NonZero<usize> = NonZero::<usize>::MIN.saturating_add(49_99
 /// The bytes between two of a segment's 128 marks.
 const MARK_EVERY: u64 = 4096;
 
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub struct Reads {
     /// The marks that the latest pass has covered. Reads that share no byte share no mark.
     marks: u128,
@@ -21,9 +21,11 @@ pub struct Reads {
     last: Span,
     /// There was a pass before that.
     pub is_repeated: bool,
-    pub last_read: u64,
-    /// What [`History::missed`] stood at then.
+    /// What [`History::missed`] stood at after the last read.
     missed: u64,
+    /// The bytes decrypted for this segment's reads since the read numbered `tallied_from`.
+    tally: u64,
+    tallied_from: u64,
 }
 
 pub struct History {
@@ -46,6 +48,14 @@ impl Reads {
         self.marks & marks_of(span) != 0
             || (span.start < self.last.end && self.last.start < span.end)
     }
+
+    /// The bytes decrypted for these reads while a rival, last read at `rival_read`, went unread.
+    pub fn cost_since(&mut self, rival_read: u64) -> u64 {
+        if rival_read >= self.tallied_from {
+            self.tally = 0;
+        }
+        self.tally
+    }
 }
 
 impl History {
@@ -53,7 +63,7 @@ impl History {
         Self { segments: LruCache::sparse(MOST_SEGMENTS), missed: 0, horizon: 2 * tier_bytes }
     }
 
-    pub fn record(&mut self, key: Key, part: Span, read: u64) {
+    pub fn record(&mut self, key: Key, part: Span, decrypted: u64, read: u64) {
         self.missed += part.end - part.start;
         let reads = self.segments.get_or_insert_mut(key, Reads::default);
         if reads.is_repeated_by(&part) {
@@ -61,7 +71,11 @@ impl History {
         }
         reads.marks |= marks_of(&part);
         reads.last = part;
-        (reads.last_read, reads.missed) = (read, self.missed);
+        reads.missed = self.missed;
+        if reads.tally == 0 {
+            reads.tallied_from = read;
+        }
+        reads.tally += decrypted;
         let is_forgotten = |oldest: &Reads| self.missed - oldest.missed > self.horizon;
         while self.segments.peek_lru().is_some_and(|(_, oldest)| is_forgotten(oldest)) {
             self.segments.pop_lru();
@@ -69,8 +83,8 @@ impl History {
     }
 
     /// None unless a read of `span` would begin another pass.
-    pub fn earlier_reads(&self, key: Key, span: &Span) -> Option<Reads> {
-        self.segments.peek(&key).filter(|reads| reads.is_repeated_by(span)).cloned()
+    pub fn earlier_reads(&mut self, key: Key, span: &Span) -> Option<&mut Reads> {
+        self.segments.peek_mut(&key).filter(|reads| reads.is_repeated_by(span))
     }
 
     pub fn forget(&mut self, key: Key) {

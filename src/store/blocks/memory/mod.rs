@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 use super::layout::{BlockRange, Layout};
 use crate::policy::range::Span;
 use crate::store::keys::VersionId;
-pub use buffer::Buffer;
+pub use buffer::{Buffer, Room};
 use history::History;
 
 /// Half a mebibyte. Chunks are whole numbers of segments.
@@ -26,6 +26,9 @@ const SEGMENT_BLOCKS: u32 = 32;
 pub const IDLE_SECONDS: u32 = 120;
 /// Segments that make way for one. More than that shows that responses are holding them.
 const MOST_DISPLACED: usize = 128;
+/// To displace another, a segment's misses must have cost this many times its size: once for
+/// decrypting it whole, and once for reading the other from the disk again.
+const PRICE_OF_A_PLACE: u64 = 2;
 
 /// A version, and the number of a segment in it.
 type Key = (VersionId, u32);
@@ -107,7 +110,8 @@ impl MemoryTier {
         while at < span.end {
             let end = layout.offset(segment_around(layout.block_at(at)).end).min(span.end);
             *reads += 1;
-            history.record(key(version, layout, at), at..end, *reads);
+            let decrypted = layout.ceil(end) - layout.offset(layout.block_at(at));
+            history.record(key(version, layout, at), at..end, decrypted, *reads);
             at = end;
         }
     }
@@ -115,32 +119,30 @@ impl MemoryTier {
     /// Room for a segment of `size` bytes, if a read that starts at `offset` earns it a place.
     ///
     /// While there is room, a second read of the same bytes does. After that it takes a third, and
-    /// only what has not been read since the second makes way. So a loop over more than fits keeps
-    /// a part of it, and seldom-read data does not churn the tier.
+    /// only what went unread while the misses ran up [`PRICE_OF_A_PLACE`] makes way. So a loop over
+    /// more than fits keeps a part of it, and random reads do not churn the tier.
     pub fn admit(
         &self,
         version: VersionId,
         layout: Layout,
         span: &Span,
         size: usize,
-    ) -> Option<Buffer> {
-        let mut state = self.state.lock();
+    ) -> Option<Room> {
+        let State { segments, history, limit, .. } = &mut *self.state.lock();
         let end = layout.offset(segment_around(layout.block_at(span.start)).end).min(span.end);
         let earlier =
-            state.history.earlier_reads(key(version, layout, span.start), &(span.start..end))?;
+            history.earlier_reads(key(version, layout, span.start), &(span.start..end))?;
         let (needed, mut displaced) = (Buffer::cost(size), 0);
-        while self.held_bytes() + needed > state.limit {
-            let (_, oldest) = state.segments.peek_lru()?;
-            let gives_way = earlier.is_repeated && oldest.last_read < earlier.last_read;
-            if !gives_way || needed > state.limit || displaced == MOST_DISPLACED {
+        while self.held_bytes() + needed > *limit {
+            let (_, oldest) = segments.peek_lru()?;
+            let is_paid = earlier.cost_since(oldest.last_read) >= PRICE_OF_A_PLACE * size as u64;
+            if !is_paid || !earlier.is_repeated || needed > *limit || displaced == MOST_DISPLACED {
                 return None;
             }
-            state.segments.pop_lru();
+            segments.pop_lru();
             displaced += 1;
         }
-        let charge = buffer::Charge::new(&self.held, needed);
-        drop(state);
-        Buffer::new(size, charge)
+        Some(Room::new(&self.held, size))
     }
 
     /// Keeps a filled buffer whose first byte is at `start`, and returns the start of `span` from it.

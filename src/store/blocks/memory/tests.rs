@@ -12,7 +12,7 @@ fn tier_of(segments: u64) -> MemoryTier {
 fn read(tier: &MemoryTier, version: u8, span: Span) -> Option<Bytes> {
     let (id, start) = (VersionId([version; 24]), span.start - span.start % SEGMENT);
     let piece = tier.get(id, LAYOUT, &span).or_else(|| {
-        let buffer = tier.admit(id, LAYOUT, &span, SEGMENT as usize)?;
+        let buffer = Buffer::new(tier.admit(id, LAYOUT, &span, SEGMENT as usize)?)?;
         tier.insert(id, LAYOUT, start, buffer, &span)
     });
     if piece.is_none() {
@@ -114,4 +114,36 @@ fn one_pass_in_any_order_fills_nothing() {
 fn a_few_bytes_that_are_read_again_enter() {
     let tier = tier_of(4);
     assert_eq!([(); 2].map(|()| read(&tier, 1, 100..108).is_some()), [false, true]);
+}
+
+/// Random reads of a version ten times the tier. Returns how many segments entered after it was full.
+fn churn(size: u64, reads: usize) -> usize {
+    let (tier, mut random) = (tier_of(100), fastrand::Rng::with_seed(size));
+    pass(&tier, 1, 100);
+    pass(&tier, 1, 100);
+    let enters = |_: &usize| {
+        let at = random.u64(0..1000) * SEGMENT + random.u64(0..=SEGMENT - size);
+        let was_there = tier.get(VersionId([1; 24]), LAYOUT, &(at..at + size)).is_some();
+        !was_there && read(&tier, 1, at..at + size).is_some()
+    };
+    (0..reads).filter(enters).count()
+}
+
+#[test]
+fn random_reads_of_more_than_fits_do_not_churn_it() {
+    // A segment that enters is decrypted whole, and the one that leaves must come from the disk.
+    for size in [4 << 10, 64 << 10, SEGMENT] {
+        let entered = churn(size, 40_000) as u64 * SEGMENT;
+        let asked = 40_000 * size.max(16 << 10);
+        assert!(entered < asked / 30, "reads of {size}: {entered} bytes entered for {asked}");
+    }
+}
+
+#[test]
+fn a_hot_range_displaces_what_nobody_reads() {
+    let tier = tier_of(4);
+    pass(&tier, 1, 4);
+    pass(&tier, 1, 4);
+    let first_hit = (0..100).position(|_| read(&tier, 2, 100..108).is_some());
+    assert_eq!(first_hit, Some(2 * SEGMENT_BLOCKS as usize));
 }
