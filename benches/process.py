@@ -97,8 +97,9 @@ class MeteredProcess:
 
         def is_quiet() -> bool:
             before = self.family_cpu_seconds()
-            time.sleep(0.04)
-            return self.family_cpu_seconds() - before < 0.002
+            # rangecache begins to hash a file up to 0.2 s after its last write.
+            time.sleep(0.3)
+            return self.family_cpu_seconds() - before < 0.005
 
         self.wait_until("background work to end", is_quiet)
 
