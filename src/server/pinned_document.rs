@@ -29,16 +29,20 @@ fn is_own_variant(request: &Request, stored: &Response, pinned: &Response) -> bo
     let is_users_own = request.head.credential.is_some()
         || (request.head.identity.is_some()
             && fields::list(stored.headers(), header::VARY).any(is_credential));
+    // These two choose only how an answer is wrapped.
+    let is_wrapping =
+        |name: &str| ["accept-encoding", "origin"].iter().any(|own| name.eq_ignore_ascii_case(own));
+    let is_chosen = fields::list(stored.headers(), header::VARY)
+        .any(|name| !is_wrapping(name) && request.head.headers.contains_key(name));
     if location(stored).is_some() {
-        let mut selecting = fields::list(stored.headers(), header::VARY);
-        return is_users_own || selecting.any(|name| !name.eq_ignore_ascii_case("accept-encoding"));
+        return is_users_own || is_chosen;
     }
     // A redirect takes the place only of another, or of a failure.
     if location(pinned).is_some() {
         return stored.status().as_u16() < 400;
     }
-    stored.status().is_success()
-        && (is_users_own || [header::CONTENT_TYPE, header::CONTENT_LANGUAGE].iter().any(differs))
+    let is_other_kind = [header::CONTENT_TYPE, header::CONTENT_LANGUAGE].iter().any(differs);
+    stored.status().is_success() && (is_users_own || (is_chosen && is_other_kind))
 }
 
 async fn have_same_content(one: &mut Response, other: &mut Response) -> bool {

@@ -240,6 +240,7 @@ impl Proxy {
             }
             Some(request)
                 if self.lacked_origin(&request, &response)
+                    || response.body().status.stale_by.is_some()
                     || response.headers().contains_key(header::LOCATION) =>
             {
                 self.or_pinned_document(&request, response).await

@@ -194,6 +194,13 @@ impl Objects {
         }
         if versions.generation == generation && has_room {
             self.limit_variants(&mut versions);
+            // A pin must hear of a change, though another variant shows it.
+            let is_outdone = |old: &Arc<Version>| {
+                old.validator() != version.validator() && self.space.is_kept(old.id)
+            };
+            if versions.list.iter().any(is_outdone) {
+                self.space.request_repair();
+            }
             self.enlist(&mut versions, &version);
         } else {
             self.retire(&version);

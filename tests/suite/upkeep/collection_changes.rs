@@ -1,5 +1,8 @@
 //! A pinned collection stays of one piece while its origin changes and its files rot.
 
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::collections::{assert_serves_all, files, page, setup_site};
 use crate::support::*;
 
@@ -56,6 +59,14 @@ fn listing(proxy: &Proxy, path: &str) -> String {
 
 /// An encrypted film of two segments, each with `size` bytes.
 fn publish_film(origin: &Origin, size: u64) -> [(&'static str, File); 4] {
+    publish_film_with(origin, size, ("Cache-Control", "max-age=0"))
+}
+
+fn publish_film_with(
+    origin: &Origin,
+    size: u64,
+    (name, value): (&str, &str),
+) -> [(&'static str, File); 4] {
     let playlist = format!(
         "#EXTM3U\n#EXT-X-TARGETDURATION:{size}\n#EXT-X-KEY:METHOD=AES-128,URI=\"k\"\n\
         #EXTINF:1,\na.ts\n#EXTINF:1,\nb.ts\n#EXT-X-ENDLIST\n"
@@ -67,28 +78,46 @@ fn publish_film(origin: &Origin, size: u64) -> [(&'static str, File); 4] {
         ("/a.ts", soon_stale(size)),
         ("/b.ts", soon_stale(size)),
     ]
-    .map(|(path, file)| (path, origin.put(path, file)))
+    .map(|(path, file)| (path, origin.put(path, file.with(name, value))))
 }
 
 #[test]
 fn a_film_that_is_published_again_is_the_old_one_until_the_new_one_is_whole() {
-    let (mut origin, mut proxy) = setup_admin(&[]);
-    let old = publish_film(&origin, 100);
-    proxy.pin_all(&["/f.m3u8"]);
-    let bytes = first_pin(&proxy)["bytes"].as_u64().unwrap();
-    refuse_upkeep(&origin);
-    let new = publish_film(&origin, 300);
-    assert_serves_all(&proxy, &new[..3]);
-    origin.stop();
-    assert_serves_all(&proxy, &old);
+    let plain = ("Cache-Control", "max-age=0");
+    let lenient = ("Cache-Control", "max-age=0, stale-while-revalidate=600");
+    let varying = ("Vary", "Accept-Encoding");
+    let any = ("Accept", "*/*");
+    for (before, after, (name, value)) in [
+        (plain, plain, any),
+        (plain, plain, ("Cookie", "theme=dark")),
+        (plain, lenient, any),
+        (plain, ("Content-Type", "video/mp2t"), any),
+        (varying, varying, ("Accept-Encoding", "gzip")),
+    ] {
+        let (mut origin, mut proxy) = setup_admin(&[]);
+        let watch = |proxy: &Proxy, film: &[(&str, File)]| {
+            for (path, file) in film {
+                proxy.ask(path).header(name, value).send().assert_serves(file);
+            }
+        };
+        let old = publish_film_with(&origin, 100, before);
+        proxy.pin_all(&["/f.m3u8"]);
+        let bytes = first_pin(&proxy)["bytes"].as_u64().unwrap();
+        refuse_upkeep(&origin);
+        let new = publish_film_with(&origin, 300, after);
+        watch(&proxy, &new[..3]);
+        eventually("following it to fail", || first_pin(&proxy)["error"].is_string());
+        origin.stop();
+        watch(&proxy, &old);
 
-    origin.clear_scripts();
-    origin.start_again();
-    proxy.restart();
-    eventually("the new film", || first_pin(&proxy)["bytes"] == bytes + 400);
-    proxy.cli(&["purge", "--to", "0"]);
-    origin.stop();
-    assert_serves_all(&proxy, &new);
+        origin.clear_scripts();
+        origin.start_again();
+        proxy.restart();
+        eventually("the new film", || first_pin(&proxy)["bytes"] == bytes + 400);
+        proxy.cli(&["purge", "--to", "0"]);
+        origin.stop();
+        watch(&proxy, &new);
+    }
 }
 
 #[test]
@@ -135,7 +164,7 @@ fn files_that_cannot_be_mended_hold_up_no_other() {
     origin.refuse("GET", "/d/b.bin", 500);
     rot_every_file(&mut proxy);
     eventually("the repair", || proxy.holds("/d/c.bin"));
-    eventually("the cause", || first_pin(&proxy)["error"].to_string().contains("/d/a.bin"));
+    eventually("the cause", || first_pin(&proxy)["error"].to_string().contains("/d/b.bin"));
 }
 
 #[test]
@@ -212,9 +241,7 @@ fn forward_latest(origin: &Origin, version: &'static str, rule: &'static str) {
             reply.redirect(301, &format!("/{}/{name}", language.unwrap_or(version)));
             reply.headers.set("Cache-Control", rule);
             reply.headers.set("ETag", format!("\"{version}\""));
-            if language.is_some() {
-                reply.headers.set("Vary", "Accept-Language");
-            }
+            reply.headers.set("Vary", "Accept-Language, Origin");
         }
     });
 }
@@ -297,4 +324,62 @@ fn a_lone_file_is_served_as_its_latest_pin_has_it() {
     proxy.cli(&["pin", "/lone"]);
     origin.stop();
     proxy.get("/lone").assert_serves(&later);
+}
+
+/// Returns once upkeep has looked at every collection, and finished what it then began.
+fn await_upkeep(origin: &Origin, proxy: &Proxy) {
+    // Following the second shows that the round which followed the first is over.
+    for _ in ["first", "second"] {
+        origin.put("/marker", soon_stale(1));
+        proxy.cli(&["pin", "--recursive", "/marker"]);
+        let marker = origin.put("/marker", soon_stale(12_345));
+        proxy.get("/marker").assert_serves(&marker);
+        eventually("the marker to be followed, and all upkeep to end", || {
+            let pins = proxy.api("GET", "/v1/pins").send().to_json()["pins"].take();
+            let pins = pins.as_array().unwrap();
+            pins.iter().any(|pin| pin["bytes"] == 12_345)
+                && pins.iter().all(|pin| pin["fetching"] == false)
+        });
+        proxy.cli(&["unpin", "/marker"]);
+    }
+}
+
+fn calls_for(origin: &Origin, path: &str) -> usize {
+    origin.requests().iter().filter(|request| request.target == path).count()
+}
+
+#[test]
+fn pins_that_share_a_segment_do_not_chase_each_others_etags() {
+    let (origin, mut proxy) = setup_admin(&[]);
+    publish_film(&origin, 100);
+    let answers = AtomicUsize::new(0);
+    origin.script("/a.ts", move |_, reply| {
+        reply.headers.set("ETag", format!("\"{}\"", answers.fetch_add(1, Relaxed)));
+    });
+    proxy.pin_all(&["/f.m3u8"]);
+    proxy.cli(&["pin", "/a.ts"]);
+    await_upkeep(&origin, &proxy);
+    let calls = calls_for(&origin, "/a.ts");
+    proxy.restart();
+    await_upkeep(&origin, &proxy);
+    assert_eq!(calls_for(&origin, "/a.ts"), calls);
+}
+
+#[test]
+fn a_variant_that_differs_costs_a_pin_one_question() {
+    let (origin, mut proxy) = setup_admin(&[]);
+    publish_film_with(&origin, 100, ("Vary", "Accept-Language"));
+    origin.script("/a.ts", |request, reply| {
+        if request.header("Accept-Language").is_some() {
+            reply.status = 200;
+            reply.headers.set("ETag", "\"de\"");
+            reply.body("Deutsch");
+        }
+    });
+    proxy.pin_all(&["/f.m3u8"]);
+    assert_eq!(proxy.ask("/a.ts").header("Accept-Language", "de").send().body, b"Deutsch");
+    await_upkeep(&origin, &proxy);
+    proxy.restart();
+    await_upkeep(&origin, &proxy);
+    assert_eq!((calls_for(&origin, "/a.ts"), calls_for(&origin, "/f.m3u8")), (3, 1));
 }

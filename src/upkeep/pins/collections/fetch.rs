@@ -215,17 +215,19 @@ pub async fn again(
     files.rotate_left(first);
     let mut outcomes =
         stream::iter(files).map(fetch).buffer_unordered(engine.config.prefetch_workers);
-    let (mut failure, mut has_any, mut server_errors) = (None, false, 0);
+    let (mut failures, mut has_any, mut server_errors) = (Vec::new(), false, 0);
     while server_errors < MOST_SERVER_ERRORS
         && let Some(outcome) = outcomes.next().await
     {
         has_any |= outcome.is_ok();
         if let Err(problem) = outcome {
             server_errors += usize::from(problem.status.is_server_error());
-            failure.get_or_insert(problem);
+            failures.push(problem);
         }
     }
-    match failure {
+    // An outage goes before a refusal, as it is worth trying again sooner.
+    let rank = |problem: &Problem| (!problem.status.is_server_error(), problem.detail.clone());
+    match failures.into_iter().min_by_key(rank) {
         Some(problem) if !has_any => Err(problem),
         failure => {
             Ok(Mended { collection: std::mem::take(&mut keeping.collection.lock()), failure })

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use super::record::{Answer, Collection, split_query};
 use super::recorder::stored_bytes;
 use crate::policy::digest::Algorithm;
+use crate::policy::fields::content_coding;
 use crate::policy::spelling::normal;
 use crate::store::{Role, Store, Version, VersionHandle};
 use crate::upkeep::pins::pin::Condition;
@@ -36,10 +37,11 @@ pub fn inspect(store: &Store, collection: &Collection) -> Inspection {
             let add_to = |files: &mut Files| {
                 files.entry(target_of(key, answer, &version)).or_default().push(key.clone());
             };
-            if version.role() == Role::Superseded {
+            let condition = condition(store, answer, &version, is_playlist);
+            if version.role() == Role::Superseded || condition == Condition::Superseded {
                 add_to(&mut found.overtaken);
             }
-            match condition(store, answer, &version, is_playlist) {
+            match condition {
                 Condition::Damaged => {
                     found.condition = Condition::Damaged;
                     found.needs_walk |= answer.is_document;
@@ -70,12 +72,12 @@ fn target_of(key: &str, answer: &Answer, version: &VersionHandle) -> String {
 
 /// Whether two states of a collection differ in their bytes, and not only in validators. It blocks.
 pub fn has_other_content(store: &Store, old: &Collection, new: &Collection) -> bool {
-    let digest = |id| store.version(id).ok()??.integrity().computed.remove(&Algorithm::Sha256);
+    let version = |id: Option<_>| store.version(id?).ok()?;
     let id_at = |collection: &Collection, key| collection.answers.get(key)?.last()?.version;
     old.answers.keys().any(|key| {
         let (before, after) = (id_at(old, key), id_at(new, key));
         before != after
-            && before.and_then(digest).is_none_or(|own| Some(own) != after.and_then(digest))
+            && version(before).zip(version(after)).is_none_or(|(a, b)| !have_same_bytes(&a, &b))
     })
 }
 
@@ -89,17 +91,32 @@ fn condition(
         return Condition::Damaged;
     }
     // A 404 may be a passing fault, and with no validator every answer looks new. One that
-    // another pin keeps is safe, and fetching it could supersede that pin's in turn, but a playlist
-    // must follow it.
+    // another pin keeps is safe, and fetching it could supersede that pin's in turn, so only a
+    // playlist follows it, and only to other bytes.
     let is_successor = |other: &Version| {
         other.role() == Role::Current
             && other.validator().is_some()
             && other.head.load().status.is_success()
-            && (is_playlist || !store.is_kept(other.id))
+            && (version.role() == Role::Superseded || shows_change(other, version))
+            && (!store.is_kept(other.id) || (is_playlist && !have_same_bytes(other, version)))
     };
-    if version.role() == Role::Superseded && version.entry.find(is_successor).is_some() {
+    if version.entry.find(is_successor).is_some() {
         Condition::Superseded
     } else {
         Condition::Whole
     }
+}
+
+/// Whether another variant, or one user's copy, suggests that the pinned one has changed. Asking
+/// the origin about the pinned one settles it.
+fn shows_change(other: &Version, pinned: &Version) -> bool {
+    let (head, own) = (other.head.load(), pinned.head.load());
+    other.validator() != pinned.validator()
+        && head.arrival.asked_at > own.arrival.asked_at
+        && content_coding(&head.headers) == content_coding(&own.headers)
+}
+
+fn have_same_bytes(one: &Version, other: &Version) -> bool {
+    let digest = |version: &Version| version.integrity().computed.remove(&Algorithm::Sha256);
+    digest(one).is_some_and(|own| Some(own) == digest(other))
 }

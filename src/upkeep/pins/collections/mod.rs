@@ -69,7 +69,7 @@ impl Collections {
         for collection in
             self.snapshot().iter().filter(|one| paths.iter().any(|path| one.covers(path)))
         {
-            self.with(&collection.name, |kept| kept.is_written = true);
+            self.with(&collection.name, |kept| (kept.is_written, kept.refusals) = (true, 0));
             let changed: Vec<_> = paths
                 .iter()
                 .flat_map(|path| collection.documents_changed_by(path))

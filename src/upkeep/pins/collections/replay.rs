@@ -17,7 +17,7 @@ use crate::policy::range::Ranges;
 use crate::policy::request::fingerprint;
 use crate::policy::spelling::normal;
 use crate::policy::target::without_signature;
-use crate::store::{Role, VersionHandle};
+use crate::store::VersionHandle;
 
 /// Breaking a response off discards what its client has yet to read, so it gets this long to do so.
 const TIME_TO_LEAVE: Duration = Duration::from_secs(5);
@@ -247,7 +247,8 @@ impl Collections {
             collection.roots.is_empty().then_some(())?;
             let version =
                 self.engine.on_disk(move |store| store.version(id)).await.ok()?.ok()??;
-            (version.role() == Role::Superseded && collection.is_playlist()).then_some(())?;
+            let has_rival = version.entry.find(|other| other.id != id).is_some();
+            (has_rival && collection.is_playlist()).then_some(())?;
         }
         // The client's copy may be a later one, which a date cannot tell from this.
         let mut request = request.clone();
