@@ -15,7 +15,8 @@
 //! 6. [`journal`]: what must outlive the index.
 //!
 //! Work that spans wings borrows those that it needs: [`evictor`], [`ingest`], [`scan`], [`serve`],
-//! [`startup`] and [`usage`]. [`lifecycle`] opens and closes them all.
+//! [`startup`] and [`usage`]. [`lifecycle`] opens and closes them all, and [`tend`] looks after
+//! disks and memory in between.
 //!
 //! Lock order: `Space::evicting`, a registry shard, a body's `io`, an entry's `versions`, a body's
 //! `placement`, `Space::catalog`. Every other lock is taken last and alone.
@@ -35,6 +36,7 @@ mod scan;
 mod serve;
 mod space;
 mod startup;
+mod tend;
 mod usage;
 mod weighted;
 
@@ -78,7 +80,6 @@ use usage::Reporter;
 pub use usage::{ChunkInfo, DirectoryUsage, MeasuredUsage, NamespaceUsage};
 
 use crate::metrics::Metrics;
-use crate::platform;
 use crate::policy::digest::{Algorithm, Checksums};
 use crate::policy::head::Head;
 
@@ -101,32 +102,6 @@ pub struct Store {
 }
 
 impl Store {
-    /// Looks whether each storage directory is still there and takes writes.
-    pub fn probe_disks(&self) {
-        let mut may_have_orphans = false;
-        for number in self.blocks.disk_numbers() {
-            let disk = self.blocks.disk(number);
-            let was_present = disk.is_present();
-            let came_back = disk.probe();
-            if came_back {
-                self.index.state().request_scan();
-            }
-            if was_present != disk.is_present() {
-                self.space.request_repair();
-            }
-            may_have_orphans |= came_back
-                || (self.space.disk_use(number).unowned_bytes > 0 && !self.journal.has_faults());
-        }
-        if may_have_orphans && self.is_ready() {
-            self.scanner().sweep_unlisted();
-        }
-    }
-
-    /// Counts the folders and small files anew.
-    pub fn measure_overhead(&self) {
-        self.scanner().measure_overhead();
-    }
-
     fn startup(&self) -> Startup<'_> {
         Startup {
             blocks: &self.blocks,
@@ -331,19 +306,6 @@ impl Store {
     /// What the memory tier and the entries in use take.
     pub fn memory_bytes(&self) -> u64 {
         self.blocks.memory_bytes() + self.objects.hot().bytes()
-    }
-
-    /// Gives back memory that is idle, or that the machine lacks. It blocks, and is due every second.
-    pub fn tend_memory(&self) {
-        let spare = platform::memory::Memory::now().map_or(i64::MAX, |memory| memory.spare());
-        // The index's writer does this too, but not while it rewrites the index.
-        self.objects.flush_reads();
-        let before = self.memory_bytes();
-        self.objects.hot().tick(spare < 0 && self.blocks.memory_bytes() == 0);
-        self.blocks.tend_memory(spare);
-        if self.memory_bytes() + (1 << 20) < before {
-            platform::release_freed_memory();
-        }
     }
 
     /// Records that a client was answered from a version, though with none of its bytes.
